@@ -1,0 +1,78 @@
+"""The signed MinDist sketch of hyperplanes (Phillips and Tang, section 2)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slosh_db import options
+from slosh_db.embedding.landmarks import LandmarkEmbedding
+from slosh_db.errors import InvalidInput
+from slosh_db.points import Floats, PointSet, check_set
+
+
+@dataclass(repr=False, kw_only=True)
+class Hyperplane(LandmarkEmbedding):
+    """The signed distance from each landmark to the hyperplane that fits the set best.
+
+    A hyperplane is `normal @ x + offset = 0`, scaled so that the normal has length 1 and its
+    first non-zero number is positive. `landmarks` is "grid", "uniform", "leverage" or an array.
+    """
+
+    _importance = "leverage"
+    _importance_needs_data = False
+
+    def sketch(self, normal: ArrayLike, offset: float) -> Floats:
+        """The vector of a hyperplane that is given by its equation."""
+        direction = check_set([np.asarray(normal)], None, self.dim, "the normal").points[0]
+        length = np.linalg.norm(direction)
+        if length == 0:
+            raise InvalidInput("the normal must not be zero")
+        plane = np.append(direction, options.real("offset", offset)) / length
+        return self._design() @ _oriented(plane)
+
+    def recover(self, sketch: ArrayLike) -> tuple[Floats, float]:
+        """The normal and offset behind a vector from `sketch` or `embed`."""
+        vector = check_set([np.asarray(sketch)], None, self.length, "the sketch").points[0]
+        plane, _, rank, _ = np.linalg.lstsq(self._design(), vector)
+        if rank <= self.dim:
+            raise InvalidInput("the landmarks lie in one hyperplane, so they determine no other")
+        return plane[:-1], float(plane[-1])
+
+    def _embed(self, sets: Sequence[PointSet]) -> Floats:
+        planes = np.array([_best_fit(one) for one in sets])
+        return planes @ _with_ones(self.arrays["landmarks"]).T * self.arrays["scales"]
+
+    def _scores(
+        self, pool: Floats, sets: Sequence[PointSet], random: np.random.Generator
+    ) -> Floats:
+        rows = _with_ones(pool - pool.mean(axis=0))
+        leverages: Floats = np.einsum("ij,ji->i", rows, np.linalg.pinv(rows))
+        return leverages
+
+    def _design(self) -> Floats:
+        """The matrix that takes a hyperplane's equation to its vector."""
+        if self.needs_data:
+            raise InvalidInput("the landmarks are not placed yet: give bounds=, or call fit(sets)")
+        design = _with_ones(self.arrays["landmarks"]) * self.arrays["scales"][:, None]
+        return self._binning(design.T).T if self.compress else design
+
+
+def _with_ones(points: Floats) -> Floats:
+    return np.column_stack([points, np.ones(len(points))])
+
+
+def _best_fit(one: PointSet) -> Floats:
+    center = np.average(one.points, axis=0, weights=one.weights)
+    spread = one.points - center
+    scatter = (spread.T if one.weights is None else spread.T * one.weights) @ spread
+    variances, axes = np.linalg.eigh(scatter)
+    if len(variances) > 1 and variances[1] <= 1e-14 * variances[-1]:
+        raise InvalidInput(f"a set whose first point is {one.points[0]} spans no hyperplane")
+    return _oriented(np.append(axes[:, 0], -axes[:, 0] @ center))
+
+
+def _oriented(plane: Floats) -> Floats:
+    leading = plane[np.argmax(np.abs(plane[:-1]) > 1e-9)]
+    return plane if leading > 0 else -plane

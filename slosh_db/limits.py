@@ -1,0 +1,12 @@
+"""Limits, far above real use. storage/sql/checks.sql enforces the same ones in SQL."""
+
+DIM = 4096
+NUMBERS_PER_SET = 50_000_000  # a float8[] of this size still fits one protocol message
+COORDINATE = 1e100  # its square, summed over a set, stays finite
+VECTOR_LENGTH = 16_000  # pgvector's own limit
+VECTOR_NORM = 1e17  # pgvector sums squares in float32
+NAME_BYTES = 256
+KEY_BYTES = 1024
+JSON_BYTES = 1_000_000
+METADATA_DEPTH = 100
+K = 1_000_000
