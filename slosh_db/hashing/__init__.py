@@ -1,0 +1,20 @@
+"""Vectors to sketches and bucket codes."""
+
+from slosh_db.hashing.base import HashFamily
+from slosh_db.hashing.kmeans import KMeans
+from slosh_db.hashing.oporp import Oporp
+from slosh_db.hashing.pstable import PStable
+from slosh_db.hashing.sign import Sign
+
+__all__ = ["HashFamily", "KMeans", "Oporp", "PStable", "Sign"]
+
+# A class's name is stored with each index that uses it.
+REGISTRY: dict[str, type[HashFamily]] = {
+    cls.__name__: cls
+    for cls in (
+        KMeans,
+        PStable,
+        Sign,
+        Oporp,
+    )
+}

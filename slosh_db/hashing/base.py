@@ -1,0 +1,115 @@
+"""The interface of a hash family (options) and of its hasher (trained numbers)."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from slosh_db import options
+from slosh_db.points import Floats, Ints, Vectors
+
+Sketches = NDArray[Any]  # rows of float32, or of packed bits
+
+# Bounds the float32 error of a sketch, as a share of the vector's distance from the center.
+ROUNDING = 2e-5
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Where to look, with one row for each query."""
+
+    sketches: Sketches
+    codes: Ints  # every bucket worth a look
+    costs: Floats  # how unlikely each is to hold a neighbour, in units of squared distance
+    norms: Floats  # the query's distance from the center
+    stretches: Floats  # the distance that one unit between sketches stands for
+
+    def cheapest(self, rows: Any, count: int) -> Ints:
+        """The codes of the `count` best buckets of each of these queries, in no order."""
+        count = min(count, self.costs.shape[1])
+        best = np.argpartition(self.costs[rows], count - 1, axis=1)[:, :count]
+        codes: Ints = self.codes[np.asarray(rows)[:, None], best]
+        return codes
+
+
+@dataclass(eq=False)
+class Hasher(ABC):
+    """Holds what is stored with an index: JSON `settings`, and `arrays` as rows of vectors."""
+
+    settings: dict[str, Any]
+    arrays: dict[str, Vectors]
+
+    # Whether `buckets_within` is a proof. Otherwise an exact search scans.
+    bounded: ClassVar[bool] = False
+
+    @abstractmethod
+    def encode(self, vectors: Vectors) -> tuple[Ints, Sketches]:
+        """Each vector's bucket codes (one for each table), and its sketch."""
+
+    @abstractmethod
+    def probe(self, vectors: Vectors) -> Probes: ...
+
+    def buckets_within(self, probes: Probes, row: int, radius: float) -> Ints:
+        """Every bucket that can hold a sketch within `radius` of the query's."""
+        raise NotImplementedError
+
+    def could_file(self, probes: Probes, row: int, codes: list[int]) -> bool:
+        """Whether these are the vector's own buckets, allowing for rounding at their borders."""
+        nearly_free = probes.costs[row] <= (10 * ROUNDING * probes.norms[row]) ** 2
+        return set(probes.codes[row][nearly_free].tolist()).issuperset(codes)
+
+    def sketch_distances(self, first: Sketches, second: Sketches) -> Floats:
+        distances: Floats = np.linalg.norm(first.astype(np.float64) - second, axis=-1)
+        return distances
+
+    @property
+    def tables(self) -> int:
+        return int(self.settings.get("tables", 1))
+
+    @cached_property
+    def _wide(self) -> dict[str, Floats]:
+        return {name: array.astype(np.float64) for name, array in self.arrays.items()}
+
+    def _centered(self, vectors: Vectors) -> Floats:
+        return vectors - self._wide["center"]
+
+    def _sketch(self, centered: Floats) -> Sketches:
+        return (centered @ self._wide["axes"].T).astype(np.float32)
+
+
+@dataclass(kw_only=True)
+class HashFamily(ABC):
+    """Options of 0 are chosen from the data at each build."""
+
+    seed: int = 0
+
+    hasher: ClassVar[type[Hasher]]
+
+    def __post_init__(self) -> None:
+        self.seed = options.whole("seed", self.seed, 0, 2**31 - 1)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"kind": type(self).__name__, **asdict(self)}
+
+    def sample_size(self, count: int) -> int:
+        """How many of a collection's `count` vectors `train` would like to see."""
+        return 10_000
+
+    @abstractmethod
+    def train(self, sample: Vectors, count: int) -> Hasher: ...
+
+
+def row_norms(rows: Floats) -> Floats:
+    norms: Floats = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    return norms
+
+
+def squared_distances(first: Floats, second: Floats) -> Floats:
+    squares = first @ (-2 * second).T
+    squares += np.einsum("ij,ij->i", second, second)
+    squares += np.einsum("ij,ij->i", first, first)[:, None]
+    return squares

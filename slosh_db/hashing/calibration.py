@@ -1,0 +1,116 @@
+"""Measure, on stored sets used as queries, the effort that each recall needs."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from slosh_db.hashing.base import ROUNDING, Hasher, Sketches, row_norms, squared_distances
+from slosh_db.hashing.effort import Effort
+from slosh_db.points import Floats, Ints, Vectors
+
+QUERIES = 600
+_LEVELS = (1, 10, 100)
+_RECALLS = (0.5, 0.8, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999)
+_NEIGHBORS = 128
+_FEWEST_QUERIES = 300
+_BUCKET_SHARE = 0.8  # of the misses that a recall allows; the sketch may cause the rest
+
+
+class Calibration:
+    """Sees each vector of the collection once, and keeps the queries' true neighbours."""
+
+    def __init__(self, hasher: Hasher, queries: Vectors) -> None:
+        self._hasher = hasher
+        self._queries = queries.astype(np.float64)
+        self._probes = hasher.probe(queries)
+        shape = len(queries), _NEIGHBORS + 1  # a query is also its own neighbour
+        self._squares = np.full(shape, np.inf)
+        self._sketch_distances = np.full(shape, np.inf)
+        self._codes = np.zeros((*shape, hasher.tables), np.int64)
+
+    def observe(self, vectors: Vectors, codes: Ints, sketches: Sketches) -> None:
+        squares = squared_distances(self._queries, vectors.astype(np.float64))
+        for row, (kept, found) in enumerate(zip(self._squares, squares, strict=True)):
+            new = np.flatnonzero(found < kept.max())
+            if not len(new):
+                continue
+            best = np.argpartition(np.concatenate([kept, found[new]]), _NEIGHBORS)
+            entering = new[best[: len(kept)][best[: len(kept)] >= len(kept)] - len(kept)]
+            leaving = best[len(kept) :][best[len(kept) :] < len(kept)]
+            kept[leaving] = found[entering]
+            self._codes[row, leaving] = codes[entering]
+            self._sketch_distances[row, leaving] = self._hasher.sketch_distances(
+                self._probes.sketches[row], sketches[entering]
+            )
+
+    def efforts(self) -> list[Effort]:
+        order = np.argsort(self._squares, axis=1)[:, 1:]
+        radii = np.sqrt(np.take_along_axis(self._squares, order, axis=1).clip(min=0))
+        sketched = self._sketch_distances * self._probes.stretches[:, None]
+        sketched = np.take_along_axis(sketched, order, axis=1)
+        costs = np.take_along_axis(self._bucket_costs(), order, axis=1)
+        efforts: list[Effort] = []
+        for k in reversed(_LEVELS):
+            efforts = self._level(k, radii[:, k - 1], costs[:, :k], sketched, efforts) + efforts
+        return efforts
+
+    def _level(
+        self, k: int, radii: Floats, costs: Floats, sketched: Floats, wider: list[Effort]
+    ) -> list[Effort]:
+        # Duplicates are always found, so they say nothing about other queries.
+        usable = np.isfinite(radii) & (radii > ROUNDING * row_norms(self._queries))
+        proof = Effort(k, 1, max(8, self._hasher.tables), 2 * k + 8, None, 1, 0)
+        if usable.sum() < _FEWEST_QUERIES:
+            return [proof]
+        radii, sketched = radii[usable, None], sketched[usable]
+        cost_ratios, sketch_ratios = costs[usable] / radii**2, sketched[:, :k] / radii
+        probe_costs = self._probes.costs[usable]
+
+        efforts = []
+        for recall in _RECALLS:
+            reach = _exceeded_by(cost_ratios, _BUCKET_SHARE * (1 - recall))
+            thinning = _exceeded_by(sketch_ratios, (1 - _BUCKET_SHARE) * (1 - recall))
+            if not math.isfinite(reach):
+                break
+            # In tight clusters, a few neighbours share a bucket by luck that a new query lacks.
+            beyond = next((one for one in wider if one.recall == recall), None)
+            if beyond is not None and beyond.reach is not None:
+                reach, thinning = max(reach, beyond.reach), max(thinning, beyond.thinning)
+            reach = max(reach, 0.5 * recall**8)
+            thinning = min(thinning, 1 if self._hasher.bounded else float(sketch_ratios.max()))
+            probes = np.quantile((probe_costs <= reach * radii**2).sum(axis=1), 0.7)
+            shortlist = np.quantile((sketched <= thinning * radii).sum(axis=1), 0.85)
+            efforts.append(
+                Effort(
+                    k=k,
+                    recall=recall,
+                    probes=max(math.ceil(probes), 4, self._hasher.tables),
+                    shortlist=max(math.ceil(shortlist), k) + 2,
+                    reach=reach,
+                    thinning=thinning,
+                    typical=float(np.median(radii)),
+                )
+            )
+        if efforts:
+            shortlist = max(efforts[-1].shortlist, proof.shortlist)
+            proof = replace(proof, probes=efforts[len(efforts) // 2].probes, shortlist=shortlist)
+        return [*efforts, proof]
+
+    def _bucket_costs(self) -> Floats:
+        """For each neighbour, the cost of the first probe that finds it."""
+        result = np.empty(self._squares.shape)
+        for row, wanted in enumerate(self._codes):
+            codes = self._probes.codes[row]
+            order = np.argsort(codes, kind="stable")
+            at = order[np.searchsorted(codes, wanted, sorter=order).clip(max=len(codes) - 1)]
+            costs = np.where(codes[at] == wanted, self._probes.costs[row, at], np.inf)
+            result[row] = costs.min(axis=1)
+        return result
+
+
+def _exceeded_by(ratios: Floats, share: float) -> float:
+    """A value that at most `share` of future ratios exceed; infinite if the sample cannot say."""
+    expected = share * ratios.size
+    allowed = math.floor(expected - 1.5 * math.sqrt(expected))  # a margin for sampling noise
+    return float(np.sort(ratios, axis=None)[-allowed]) if allowed >= 1 else math.inf

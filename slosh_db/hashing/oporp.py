@@ -1,0 +1,54 @@
+"""OPORP as a hash family. It learns nothing from the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slosh_db import options
+from slosh_db.hashing import sketch
+from slosh_db.hashing.banded import BandedFamily, BandedHasher
+from slosh_db.hashing.base import Hasher, Sketches, row_norms
+from slosh_db.oporp import Binning
+from slosh_db.points import Floats, Vectors
+
+
+class OporpHasher(BandedHasher):
+    """Codes are signs of bins. A sketch is the bins, normalised and given the vector's length.
+
+    The distance of two sketches is then the law of cosines with the true lengths and the
+    paper's normalised estimate of the cosine.
+    """
+
+    def _values(self, centered: Floats) -> tuple[Floats, Sketches]:
+        bins = centered @ self._wide["axes"].T
+        scales = row_norms(centered) / np.maximum(row_norms(bins), 1e-30)
+        sketches = (bins * scales[:, None]).astype(np.float32)
+        return sketches @ self._wide["planes"].T, sketches
+
+
+@dataclass(kw_only=True)
+class Oporp(BandedFamily):
+    """One permutation and one vector of signs, summed into `bins` bins of equal length."""
+
+    bins: int = 64
+
+    hasher = OporpHasher
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.bins = options.whole("bins", self.bins, 1, sketch.WIDEST)
+
+    def train(self, sample: Vectors, count: int) -> Hasher:
+        random = np.random.default_rng(self.seed)
+        length = sample.shape[1]
+        bins = min(self.bins, length)
+        settings = self._bit_bands(count, bins) | {"tables": self.tables, "bins": bins}
+        bands = [random.permutation(bins)[: settings["code_length"]] for _ in range(self.tables)]
+        # A bin is shorter than the vector by this factor, and costs are in the vector's units.
+        planes = np.eye(bins)[np.concatenate(bands)] * np.sqrt(bins)
+        arrays = {
+            "center": np.zeros((1, length)),
+            "axes": Binning.draw(length, bins, random).matrix(),
+            "planes": planes,
+        }
+        return OporpHasher(settings, {name: a.astype(np.float32) for name, a in arrays.items()})

@@ -1,0 +1,55 @@
+"""Random-hyperplane codes (Charikar), which the SLOSH paper's experiments use."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slosh_db import options
+from slosh_db.errors import InvalidInput
+from slosh_db.hashing import sketch
+from slosh_db.hashing.banded import BandedFamily, BandedHasher
+from slosh_db.hashing.base import Hasher, Sketches
+from slosh_db.points import Floats, Vectors
+
+
+class SignHasher(BandedHasher):
+    """The sketch is the whole code, and the tables are bands of its first bits."""
+
+    def _values(self, centered: Floats) -> tuple[Floats, Sketches]:
+        values = centered @ self._wide["planes"].T
+        banded = self.tables * self.settings["code_length"]
+        return values[:, :banded], np.packbits(values > 0, axis=1)
+
+    def _stretches(self, norms: Floats) -> Floats:
+        # Each differing bit stands for an angle of pi / bits, seen from the center.
+        stretches: Floats = np.maximum(norms, 1e-30) * np.pi / self.settings["bits"]
+        return stretches
+
+    def sketch_distances(self, first: Sketches, second: Sketches) -> Floats:
+        distances: Floats = np.bitwise_count(first ^ second).sum(axis=-1, dtype=np.float64)
+        return distances
+
+
+@dataclass(kw_only=True)
+class Sign(BandedFamily):
+    """`bits` hyperplanes through the data's mean, or with `center=False` through the origin."""
+
+    bits: int = 256
+    center: bool = True
+
+    hasher = SignHasher
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.bits = options.whole("bits", self.bits, 8, 8192)
+        if self.bits % 8:
+            raise InvalidInput(f"bits must be a multiple of 8, not {self.bits}")
+        options.flag("center", self.center)
+
+    def train(self, sample: Vectors, count: int) -> Hasher:
+        mean = sketch.inliers(sample).mean(axis=0, keepdims=True, dtype=np.float64)
+        planes = np.random.default_rng(self.seed).normal(size=(self.bits, sample.shape[1]))
+        return SignHasher(
+            {"bits": self.bits, **self._bit_bands(count, self.bits)},
+            {"center": (mean * self.center).astype(np.float32), "planes": planes.astype("f4")},
+        )
