@@ -1,0 +1,1 @@
+"""Tables, SQL and servers. All SQL lives here; sql/ holds the statements and functions."""

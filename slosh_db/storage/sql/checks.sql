@@ -1,0 +1,111 @@
+-- Checks of arguments. The words and limits are those of the Python API.
+-- Functions whose names start with an underscore are internal.
+
+CREATE OR REPLACE FUNCTION slosh._refuse(template text, VARIADIC parts text[] DEFAULT '{}')
+RETURNS void LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RAISE invalid_parameter_value USING MESSAGE = format(template, VARIADIC parts);
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._quoted(value text)
+RETURNS text LANGUAGE sql STABLE AS $$
+    SELECT coalesce(to_json(value)::text, 'NULL')
+$$;
+
+CREATE OR REPLACE FUNCTION slosh._collection(name text)
+RETURNS slosh.collections LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    home slosh.collections;
+BEGIN
+    SELECT * INTO home FROM slosh.collections c WHERE c.name = _collection.name;
+    IF NOT FOUND THEN
+        RAISE no_data_found USING MESSAGE = 'there is no collection ' || slosh._quoted(name);
+    END IF;
+    RETURN home;
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._check_key(key text)
+RETURNS void LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF key IS NULL THEN
+        PERFORM slosh._refuse('a key must not be NULL');
+    ELSIF octet_length(key) NOT BETWEEN 1 AND 1024 THEN
+        PERFORM slosh._refuse('a key must have 1 to 1024 bytes, not %s', octet_length(key)::text);
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._check_object(value jsonb, subject text)
+RETURNS void LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF jsonb_typeof(value) <> 'object' THEN
+        PERFORM slosh._refuse('%s must be a JSON object', subject);
+    ELSIF octet_length(value::text) > 1000000 THEN
+        PERFORM slosh._refuse(
+            '%s must have 1 to 1000000 bytes, not %s', subject, octet_length(value::text)::text);
+    ELSIF value @? 'strict $.**{101}' THEN
+        PERFORM slosh._refuse(
+            '%s cannot be stored as JSON: it nests more than 100 levels deep', subject);
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._check_set(
+    home slosh.collections, points float8[], weights float8[], subject text
+) RETURNS void LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    -- NaN sorts above every number, and a NULL makes ALL unknown, so both fail these tests.
+    problem text := CASE
+        WHEN coalesce(cardinality(points), 0) = 0 THEN 'has no points'
+        WHEN cardinality(points) > 50000000
+            THEN format('has %s numbers; the limit is 50000000', cardinality(points))
+        WHEN array_ndims(points) <> 2 THEN 'must be a 2-D array with one row for each point'
+        WHEN array_length(points, 2) <> home.dim
+            THEN format('has points of dimension %s, not %s', array_length(points, 2), home.dim)
+        WHEN (1e100::float8 >= ALL (points) AND -1e100::float8 <= ALL (points)) IS FALSE
+            THEN 'has a coordinate that is NaN, infinite or beyond 1e100'
+        WHEN (1e100::float8 >= ALL (points)) IS NULL THEN 'has points that are not all numbers'
+        WHEN weights IS NULL THEN NULL
+        WHEN array_ndims(weights) <> 1 OR cardinality(weights) <> array_length(points, 1)
+            THEN format('needs one weight for each of its %s points', array_length(points, 1))
+        WHEN (0 <= ALL (weights) AND 'Infinity'::float8 > ALL (weights)) IS FALSE
+            THEN 'has a weight that is negative, NaN or infinite'
+        WHEN (0 <= ALL (weights)) IS NULL THEN 'has weights that are not all numbers'
+        WHEN 0 = ALL (weights) THEN 'has only weights of zero'
+    END;
+BEGIN
+    IF problem IS NULL AND home.normalize = 'lonlat' THEN
+        IF NOT (360 >= ALL (points) AND -360 <= ALL (points)
+                AND 90 >= ALL ((points[:][:])[:][2:2]) AND -90 <= ALL ((points[:][:])[:][2:2]))
+        THEN
+            problem := 'has a point that is not (longitude, latitude) in degrees, within 360 and 90';
+        END IF;
+    END IF;
+    IF problem IS NOT NULL THEN
+        PERFORM slosh._refuse('%s %s', subject, problem);
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._check_search(k integer, recall float8)
+RETURNS void LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF (k BETWEEN 1 AND 1000000) IS NOT TRUE THEN
+        PERFORM slosh._refuse(
+            'k must be a whole number from 1 to 1000000, not %s', coalesce(k::text, 'NULL'));
+    ELSIF (recall > 0 AND recall <= 1) IS NOT TRUE THEN
+        PERFORM slosh._refuse('recall must be above 0 and at most 1');
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._check_embeddable(home slosh.collections)
+RETURNS void LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    kind text := home.embedding ->> 'kind';
+    slicer text := home.embedding ->> 'slicer';
+BEGIN
+    IF kind NOT IN ('SlicedWasserstein', 'FSPool', 'MinDist') OR slicer <> 'linear' THEN
+        RAISE feature_not_supported USING
+            MESSAGE = format(
+                'collection %s cannot embed raw points in SQL, as it uses %s',
+                slosh._quoted(home.name), coalesce(slicer || ' slices', kind)),
+            HINT = 'Use slosh.neighbors, search by a vector, or use the Python API.';
+    END IF;
+END $$;

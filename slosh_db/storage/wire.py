@@ -1,0 +1,121 @@
+"""PostgreSQL's binary forms, written and read a whole batch at a time with NumPy."""
+
+import struct
+from collections.abc import Iterable, Sequence
+from itertools import chain, repeat
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from slosh_db.points import Floats, Vectors
+
+# A field of a COPY row: its length, then its bytes.
+Field = bytes
+
+NULL = struct.pack(">i", -1)
+COPY_START = b"PGCOPY\n\xff\r\n\0" + bytes(8)
+COPY_END = struct.pack(">h", -1)
+
+_FLOAT4, _FLOAT8 = 700, 701
+_length = struct.Struct(">i").pack
+
+
+def field(value: bytes) -> Field:
+    return _length(len(value)) + value
+
+
+def integer(value: int) -> Field:
+    return struct.pack(">ii", 4, value)
+
+
+def bigint(value: int | None) -> Field:
+    return NULL if value is None else struct.pack(">iq", 8, value)
+
+
+def bigints(values: NDArray[np.int64]) -> list[Field]:
+    return _fixed(values[:, None].astype(">i8"), b"")
+
+
+def texts(values: Iterable[str]) -> list[Field]:
+    return [field(value.encode()) for value in values]
+
+
+def jsonbs(values: Iterable[str]) -> list[Field]:
+    return [field(b"\1" + value.encode()) for value in values]
+
+
+def vectors(rows: Vectors) -> list[Field]:
+    return _fixed(rows.astype(">f4"), struct.pack(">hh", rows.shape[1], 0))
+
+
+def bit_strings(rows: NDArray[np.uint8]) -> list[Field]:
+    return _fixed(rows, _length(8 * rows.shape[1]))
+
+
+def arrays(values: Sequence[Floats | None]) -> list[Field]:
+    """float8[] fields, with the numbers of all arrays converted in one go."""
+    given = [value.ravel() for value in values if value is not None]
+    numbers = _elements(np.concatenate(given), ">f8") if given else memoryview(b"")
+    fields, start = [], 0
+    for value in values:
+        if value is None:
+            fields.append(NULL)
+            continue
+        header, size = _array_header(value.shape, _FLOAT8), 12 * value.size
+        fields.append(_length(len(header) + size) + header + numbers[start : start + size])
+        start += size
+    return fields
+
+
+def real_array(values: Vectors) -> bytes:
+    return _array_header((values.size,), _FLOAT4) + _elements(values.ravel(), ">f4")
+
+
+def copy_rows(*columns: Field | Iterable[Field]) -> bytes:
+    """Rows for COPY. A single field stands for a column that repeats it."""
+    filled = [repeat(column) if isinstance(column, bytes) else column for column in columns]
+    rows = zip(repeat(struct.pack(">h", len(columns))), *filled)
+    return b"".join(chain.from_iterable(rows))
+
+
+def read_array(data: bytes) -> Floats:
+    dims, has_nulls = struct.unpack_from(">ii", data)
+    shape = struct.unpack_from(f">{2 * dims}i", data, 12)[::2] or (0,)
+    if has_nulls:  # only a user's own table can hold these, and the checks refuse NaN
+        return np.full(shape, np.nan)
+    elements = np.frombuffer(data, [("size", ">i4"), ("value", ">f8")], offset=12 + 8 * dims)
+    return elements["value"].astype(np.float64).reshape(shape)
+
+
+def read_vectors(values: Sequence[bytes]) -> Vectors:
+    # The header of a vector is as long as one of its numbers.
+    return np.frombuffer(b"".join(values), ">f4").reshape(len(values), -1)[:, 1:].astype("f4")
+
+
+def array_literal(values: Sequence[str]) -> str:
+    """A text[] literal. psycopg's own is several times slower for long lists."""
+    if not values:
+        return "{}"
+    escaped = "\0".join(values).replace("\\", "\\\\").replace('"', '\\"')
+    return '{"' + escaped.replace("\0", '","') + '"}'
+
+
+def _array_header(shape: tuple[int, ...], element_type: int) -> bytes:
+    bounds = [number for size in shape for number in (size, 1)]
+    return struct.pack(f">{3 + len(bounds)}i", len(shape), 0, element_type, *bounds)
+
+
+def _elements(values: NDArray[Any], kind: str) -> memoryview:
+    elements = np.empty(len(values), [("size", ">i4"), ("value", kind)])
+    elements["size"] = np.dtype(kind).itemsize
+    elements["value"] = values
+    return elements.view(np.uint8).data
+
+
+def _fixed(rows: NDArray[Any], header: bytes) -> list[Field]:
+    body = np.ascontiguousarray(rows).view(np.uint8)
+    prefix = np.frombuffer(_length(len(header) + body.shape[1]) + header, np.uint8)
+    table = np.hstack([np.broadcast_to(prefix, (len(body), len(prefix))), body])
+    fields: list[Field] = table.view(f"V{table.shape[1]}").ravel().tolist()
+    return fields
