@@ -1,0 +1,287 @@
+"""The public face of a collection."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from slosh_db import attaching, checking, definition, indexing, limits, options, summary, writing
+from slosh_db.definition import Home
+from slosh_db.embedding import Embedding
+from slosh_db.errors import InvalidInput, NotFound, quoted
+from slosh_db.hashing import HashFamily
+from slosh_db.indexing import Progress
+from slosh_db.mirror import Mirrors
+from slosh_db.points import PointSet, Vectors, weights_for
+from slosh_db.reading import Reader, Where
+from slosh_db.records import Hit, Key, Record, check_key
+from slosh_db.rerank import DISTANCES
+from slosh_db.steps import Request
+from slosh_db.storage import rows
+from slosh_db.storage.session import Session
+from slosh_db.writing import Written
+
+_NO_LIMIT = 2**31 - 1
+
+
+class Collection:
+    """Sets of one dimension under text keys. Get one from a Database; threads may share it."""
+
+    def __init__(self, home: Home, mirrors: Mirrors) -> None:
+        self._home = home
+        self._reader = Reader(home, mirrors)
+        self._added = 0
+
+    def __repr__(self) -> str:
+        return f"Collection({self.name!r}, dim={self.dim})"
+
+    @property
+    def name(self) -> str:
+        return self._home.name
+
+    @property
+    def dim(self) -> int:
+        return self._home.definition.space.dim
+
+    @property
+    def embedding(self) -> Embedding:
+        return self._home.definition.space.embedding
+
+    # Writing
+
+    def upsert(self, records: Iterable[Record], *, index: bool = True) -> Written:
+        """Store the records, all or none, in place of any with the same keys.
+
+        A call with several new sets then builds the index, or rebuilds it if the collection has
+        doubled. `index=False` leaves that to a later `reindex`; the sets are found either way.
+        """
+        written = writing.upsert(self._home, records)
+        self._added += written.added
+        built = self._home.definition.index
+        # Counting a large collection is too slow to do after every small call.
+        if index and written.added > 1 and self._added > (built.size // 20 if built else 0):
+            self._added = 0
+            indexing.maintain(self._home)
+        return written
+
+    def delete(self, keys: Iterable[Key]) -> int:
+        """Returns how many of the sets there were."""
+        if isinstance(keys, str | bytes) or not isinstance(keys, Iterable):
+            raise InvalidInput(f"delete takes a list of keys, such as [{keys!r}]")
+        texts = [check_key(key) for key in keys]
+        return writing.shared(self._home, lambda writer: writer.erase(texts))
+
+    def reindex(
+        self,
+        hashing: HashFamily | str | None = None,
+        *,
+        if_needed: bool = False,
+        progress: Progress | None = None,
+    ) -> bool:
+        """Build the index anew while searches and writes go on. Returns whether it did.
+
+        `if_needed` does so only where a bulk load would.
+        """
+        if if_needed and hashing is None:
+            return indexing.maintain(self._home, progress)
+        family = None if hashing is None else definition.family(hashing)
+        return indexing.rebuild(self._home, family, progress)
+
+    def attach(
+        self,
+        table: str,
+        key_column: str = "id",
+        points_column: str = "points",
+        *,
+        weights_column: str | None = None,
+        metadata_columns: Sequence[str] = (),
+        progress: Progress | None = None,
+    ) -> Written:
+        """As slosh.attach in SQL, but existing rows load at bulk speed while the table is in use."""
+        attaching.link(
+            self._home, table, key_column, points_column, weights_column, metadata_columns
+        )
+        written = attaching.backfill(self._home, progress)
+        indexing.maintain(self._home, progress)
+        return written
+
+    def detach(self) -> bool:
+        """Stop following a table, and keep the sets. Returns whether there was one."""
+        return bool(
+            self._home.pool.retrying(lambda session: session.value("detach", name=self.name))
+        )
+
+    # Searching
+
+    def search(
+        self,
+        points: ArrayLike,
+        k: int = 10,
+        *,
+        where: Where = None,
+        recall: float = 0.99,
+        weights: ArrayLike | None = None,
+        rerank: str | None = None,
+        candidates: int | None = None,
+    ) -> list[Hit]:
+        """The `k` nearest sets that match `where`, nearest first.
+
+        `recall` is the share of the true nearest that should be found on average; 1 is exact.
+        `rerank` ("chamfer", "hausdorff" or "wasserstein") reorders the nearest `candidates` by
+        that distance on the raw points, and reports it.
+        """
+        query = self._home.definition.space.check(points, weights, "the query")
+        return self._search([query], self._reader.request(k, where, recall), rerank, candidates)[0]
+
+    def search_many(
+        self,
+        sets: Iterable[ArrayLike],
+        k: int = 10,
+        *,
+        where: Where = None,
+        recall: float = 0.99,
+        weights: Sequence[ArrayLike | None] | None = None,
+        rerank: str | None = None,
+        candidates: int | None = None,
+    ) -> list[list[Hit]]:
+        """One list of hits for each set, as from `search`, in far fewer round trips."""
+        listed, space = list(sets), self._home.definition.space
+        pairs = zip(listed, weights_for(len(listed), weights), strict=True)
+        queries = [space.check(*pair, f"query {i}") for i, pair in enumerate(pairs)]
+        return self._search(queries, self._reader.request(k, where, recall), rerank, candidates)
+
+    def neighbors(
+        self,
+        key: Key,
+        k: int = 10,
+        *,
+        where: Where = None,
+        recall: float = 0.99,
+        rerank: str | None = None,
+        candidates: int | None = None,
+    ) -> list[Hit]:
+        """As `search` for a stored set, which is itself left out."""
+        request, text = self._reader.request(k, where, recall), check_key(key)
+        wanted = _shortlist(request.k, rerank, candidates)
+        vector = self._home.pool.retrying(lambda s: rows.vector_of(s, self._home.id, text))
+        if vector is None:
+            raise self._missing(text)
+        hits = self._reader.hits(replace(request, k=wanted + 1), 1, lambda *_: vector)[0]
+        hits = [hit for hit in hits if hit.key != text][:wanted]
+        if rerank is None:
+            return hits
+        stored = self.get(text)
+        return self._reranked(PointSet(stored.points, stored.weights), hits, rerank)[: request.k]
+
+    def within(
+        self,
+        points: ArrayLike,
+        radius: float,
+        *,
+        where: Where = None,
+        recall: float = 1,
+        weights: ArrayLike | None = None,
+    ) -> list[Hit]:
+        """All sets at most `radius` away, nearest first."""
+        query = self._home.definition.space.check(points, weights, "the query")
+        request = self._reader.request(_NO_LIMIT, where, recall, options.real("radius", radius))
+        return self._hits([query], request)[0]
+
+    # Looking
+
+    def get(self, key: Key) -> Record:
+        text = check_key(key)
+        found = self._records([text])
+        if text not in found:
+            raise self._missing(text)
+        return found[text]
+
+    def records(self) -> Iterator[Record]:
+        """Every set, in key order, streamed from one snapshot."""
+        with self._home.pool.session() as session, session.transaction(snapshot=True):
+            self._home.reload(session)
+            for some in rows.all_records(session, self._home.id):
+                yield from some
+
+    def sample_keys(self, count: int) -> list[str]:
+        """The keys of `count` sets, spread as if at random, and the same each time."""
+        size, pool = options.whole("count", count, 0, limits.K), self._home.pool
+        return pool.retrying(lambda s: s.column("some_keys", collection=self._home.id, size=size))
+
+    def count(self) -> int:
+        def work(session: Session) -> int:
+            self._home.reload(session)
+            return int(session.value("count", collection=self._home.id))
+
+        return self._home.pool.retrying(work)
+
+    def embed(self, points: ArrayLike, weights: ArrayLike | None = None) -> Vectors:
+        """The vector that would be stored. The first write fixes what it is measured from."""
+        space = self._home.definition.space
+        if space.unit is None:
+            space = self._home.pool.retrying(self._home.reload).space
+        query = space.check(points, weights, "the query")
+        vector: Vectors = space.vectors([query], lambda _: "the query")[0]
+        return vector
+
+    def info(self) -> summary.Info:
+        return self._home.pool.retrying(lambda session: summary.read(self._home, session))
+
+    def check(
+        self, *, repair: bool = False, progress: Progress | None = None
+    ) -> list[checking.Fault]:
+        """What is wrong between sets, vectors and buckets. `repair` then rebuilds those parts."""
+        faults = checking.find(self._home, progress)
+        if repair and faults:
+            checking.repair(self._home, faults)
+        return faults
+
+    def _search(
+        self, queries: list[PointSet], request: Request, rerank: str | None, candidates: int | None
+    ) -> list[list[Hit]]:
+        wanted = _shortlist(request.k, rerank, candidates)
+        if rerank is None:
+            return self._hits(queries, request)
+        found = self._hits(queries, replace(request, k=wanted))
+        pairs = zip(queries, found, strict=True)
+        return [self._reranked(query, hits, rerank)[: request.k] for query, hits in pairs]
+
+    def _hits(self, queries: list[PointSet], request: Request) -> list[list[Hit]]:
+        def name(row: int) -> str:
+            return "the query" if len(queries) == 1 else f"query {row}"
+
+        return self._reader.hits(
+            request,
+            len(queries),
+            lambda space, part: space.vectors(queries[part], lambda row: name(part.start + row)),
+        )
+
+    def _reranked(self, query: PointSet, hits: list[Hit], rerank: str) -> list[Hit]:
+        space, measure = self._home.definition.space, DISTANCES[rerank]
+        query = space.normalized([query])[0].support()
+        result = []
+        for start in range(0, len(hits), 100):
+            for key, found in self._records([hit.key for hit in hits[start : start + 100]]).items():
+                other = space.normalized([PointSet(found.points, found.weights)])[0].support()
+                result.append(Hit(key, measure(query, other), dict(found.metadata or {})))
+        return sorted(result, key=lambda hit: (hit.distance, hit.key))
+
+    def _records(self, keys: list[str]) -> dict[str, Record]:
+        return self._home.pool.retrying(lambda s: rows.records_by_key(s, self._home.id, keys))
+
+    def _missing(self, key: str) -> NotFound:
+        self._home.pool.retrying(self._home.reload)  # raises if the whole collection is gone
+        return NotFound(f"collection {quoted(self.name)} has no set {quoted(key)}")
+
+
+def _shortlist(k: int, rerank: str | None, candidates: int | None) -> int:
+    if rerank is None:
+        if candidates is not None:
+            raise InvalidInput("candidates= only applies together with rerank=")
+        return k
+    options.choice("rerank", rerank, DISTANCES)
+    return (
+        max(100, 4 * k)
+        if candidates is None
+        else options.whole("candidates", candidates, k, limits.K)
+    )

@@ -1,0 +1,100 @@
+"""Which steps a search takes. storage/sql/search.sql takes the same decisions.
+
+A first pass finds k sets, widening until it has them. The last one's distance bounds the true
+k-th distance, and a second pass reranks whatever could lie within it, unless the first pass
+already did. Whenever the index would not help, the search scans, which is exact.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slosh_db.definition import Index
+from slosh_db.hashing import effort as efforts
+from slosh_db.hashing.base import Probes
+from slosh_db.hashing.effort import Effort
+from slosh_db.points import Ints, Vectors
+from slosh_db.steps import Answer, Region, Request, Steps
+
+_FIRST_BUDGET = 2000  # so few matching sets are quicker to scan than to probe for
+
+
+def answers(steps: Steps, index: Index | None, request: Request, vectors: Vectors) -> list[Answer]:
+    found = {} if index is None else _IndexSearch(steps, index, request).run(vectors)
+    rest = [row for row in range(len(vectors)) if row not in found]
+    found.update(zip(rest, steps.scan(rest), strict=True))
+    return [found[row] for row in range(len(vectors))]
+
+
+class _IndexSearch:
+    def __init__(self, steps: Steps, index: Index, request: Request) -> None:
+        self.steps = steps
+        self.hasher = index.hasher
+        self.request = request
+        self.longest = min(max(1000, index.size // 8), 1_000_000)
+        k = request.k if request.radius is None else 100
+        self.effort = efforts.choose(index.efforts, k, request.recall, request.filter is not None)
+        self.found: dict[int, Answer] = {}
+        self.regions: list[Region] = []
+
+    def run(self, vectors: Vectors) -> dict[int, Answer]:
+        """The answers by row. A query that is left out is better served by a scan."""
+        if self.effort.reach is None and not self.hasher.bounded:
+            return {}
+        probes = self.hasher.probe(vectors)
+        rows = list(range(len(vectors)))
+        if self.request.radius is None:
+            self._first_pass(probes, rows)
+        else:
+            for row, codes in enumerate(probes.cheapest(rows, self.effort.probes)):
+                self._settle(probes, row, codes, self.request.radius, None)
+        if self.regions:
+            covered = self.steps.cover(self.regions, probes.sketches, self.longest)
+            for region, answer in zip(self.regions, covered, strict=True):
+                # Concurrent deletes may have taken some of the first hits away.
+                if answer and (region.first is None or len(answer.keys) == self.request.k):
+                    self.found[region.row] = answer
+        return self.found
+
+    def _first_pass(self, probes: Probes, rows: list[int]) -> None:
+        effort, budget = self.effort, _FIRST_BUDGET
+        while rows and effort.shortlist <= self.longest:
+            codes = probes.cheapest(rows, effort.probes)
+            tried = self.steps.nearest(rows, probes.sketches, codes, effort.shortlist)
+            short = []
+            for row, probed, answer in zip(rows, codes, tried, strict=True):
+                if len(answer.keys) < self.request.k:
+                    short.append(row)
+                else:
+                    self._settle(probes, row, probed, answer.distances[-1], answer)
+            if not short:
+                return
+            if self.request.filter is not None:
+                scanned = self.steps.scan(short, budget)
+                self.found |= {r: a for r, a in zip(short, scanned, strict=True) if a.seen < budget}
+            rows = [row for row in short if row not in self.found]
+            effort, budget = _widened(effort), 8 * budget
+
+    def _settle(
+        self, probes: Probes, row: int, probed: Ints, radius: float, first: Answer | None
+    ) -> None:
+        """Accept the first answer, or note the region that a second pass must cover."""
+        bound = self.effort.sketch_bound(radius, probes.norms[row]) / probes.stretches[row]
+        if self.effort.reach is None:
+            wanted = self.hasher.buckets_within(probes, row, bound)
+            covered = set(probed.tolist()).issuperset(wanted.tolist())
+        else:
+            near = probes.costs[row] <= self.effort.reach * radius**2
+            count = np.count_nonzero(near)
+            covered = count <= len(probed)
+            if not covered and not self.hasher.bounded and count > len(near) // 2:
+                return  # multi-probe lists only the nearest buckets, and they are running out
+            wanted = probed if covered else probes.codes[row][near]
+        if first is not None and covered and (first.edge is None or first.edge > bound):
+            self.found[row] = first
+        else:
+            self.regions.append(Region(row, wanted, float(bound), first))
+
+
+def _widened(effort: Effort) -> Effort:
+    return replace(effort, probes=4 * effort.probes, shortlist=8 * effort.shortlist)

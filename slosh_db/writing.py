@@ -1,0 +1,166 @@
+"""Write sets. A call is one transaction: a set, its vector and its bucket rows change together.
+
+A write that can be repeated shares the collection with other writers. It never waits for one of
+them while it holds rows: it rolls back and tries again, so it is never part of a deadlock. A
+write that cannot be repeated, or keeps meeting others, takes the collection for itself.
+"""
+
+import random
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from itertools import chain, count, islice
+from typing import TypeVar
+
+from slosh_db import batches
+from slosh_db.batches import EncodedBatch, Entry
+from slosh_db.definition import Home
+from slosh_db.errors import InvalidInput
+from slosh_db.records import Record
+from slosh_db.storage import locks, rows, wire
+from slosh_db.storage.session import Conflict, ConnectionLost, Encoded, Session
+
+T = TypeVar("T")
+
+_SHARED_TRIES = 4
+_WAIT_MILLISECONDS = 100
+
+
+@dataclass(frozen=True)
+class Written:
+    """How many sets were new, how many took another's place, and how many were stored already."""
+
+    added: int = 0
+    replaced: int = 0
+    unchanged: int = 0
+
+    def __add__(self, other: "Written") -> "Written":
+        return Written(
+            self.added + other.added,
+            self.replaced + other.replaced,
+            self.unchanged + other.unchanged,
+        )
+
+
+class Writer:
+    """The inside of one write transaction."""
+
+    def __init__(self, home: Home, session: Session) -> None:
+        self.home = home
+        self.session = session
+        found, unit, index_id, self._transaction = session.run("begin_write", collection=home.id)[0]
+        if found is None:
+            raise home.gone()
+        self.definition = home.definition
+        if (unit, index_id) != (self.definition.space.unit, self.definition.index_id):
+            self.definition = home.reload(session)
+
+    def store(self, stream: Iterable[list[Entry]]) -> Written:
+        return sum(map(self._store, self._encoded_ahead(stream)), Written())
+
+    def erase(self, keys: list[str]) -> int:
+        erased: int = self.session.value(
+            "erase", collection=self.home.id, index=self.definition.index_id, keys=keys
+        )
+        return erased
+
+    def _encoded_ahead(self, stream: Iterable[list[Entry]]) -> Iterator[EncodedBatch]:
+        """Embeds each batch in a thread while the one before it is copied."""
+        with ThreadPoolExecutor(1) as thread:
+            waiting = None
+            for batch in stream:
+                if self.definition.space.unit is None:
+                    self._fix_space(batch)
+                started = thread.submit(batches.encoded, batch, self.definition)
+                if waiting is not None:
+                    yield waiting.result()
+                waiting = started
+            if waiting is not None:
+                yield waiting.result()
+
+    def _fix_space(self, batch: list[Entry]) -> None:
+        before = self.definition.space
+        space = before.fixed_by([entry.set for entry in batch])
+        for name, numbers in (space.embedding.arrays | {"origin": space.origin}).items():
+            if name not in before.embedding.arrays:
+                encoded = Encoded(wire.arrays([numbers])[0][4:])
+                self.session.run(
+                    "add_collection_array", collection=self.home.id, name=name, numbers=encoded
+                )
+        self.session.run("fix_unit", collection=self.home.id, unit=space.unit)
+        # Not shared through `home`: this transaction may yet roll back.
+        self.definition = replace(self.definition, space=space)
+
+    def _store(self, batch: EncodedBatch) -> Written:
+        session, collection = self.session, self.home.id
+        row_of = {entry.key: row for row, entry in enumerate(batch.entries)}
+        changed = []
+        for key, digest, metadata in session.run("digests", collection=collection, keys=[*row_of]):
+            if batch.equals_stored(row_of[key], digest, metadata):
+                del row_of[key]
+            else:
+                changed.append(key)
+        replaced = self.erase(changed) if changed else 0
+        if row_of:
+            self._copy(batch, list(row_of), list(row_of.values()))
+        return Written(len(row_of) - replaced, replaced, len(batch.entries) - len(row_of))
+
+    def _copy(self, batch: EncodedBatch, keys: list[str], chosen: list[int]) -> None:
+        def pieces(*columns: list[wire.Field]) -> Iterator[bytes]:
+            for start in range(0, len(chosen), 256):
+                part = chosen[start : start + 256]
+                fields = ([column[row] for row in part] for column in columns)
+                yield wire.copy_rows(wire.integer(self.home.id), *fields)
+
+        self.session.copy("sets", pieces(batch.keys, batch.metadata, batch.points, batch.weights))
+        self.session.copy("vectors", pieces(batch.keys, batch.metadata, batch.vectors))
+        if batch.filing is not None and self.definition.index is not None:
+            codes, sketches = (part[chosen] for part in batch.filing)
+            index_id = self.definition.index.id
+            rows.file_sets(self.session, index_id, keys, codes, sketches, self._transaction)
+        self.session.run("note_written", collection=self.home.id, keys=keys)
+
+
+def upsert(home: Home, records: Iterable[Record]) -> Written:
+    if isinstance(records, Record) or not isinstance(records, Iterable):
+        raise InvalidInput("upsert takes an iterable of Records, such as a list")
+    space = home.definition.space
+
+    def stream() -> Iterator[list[Entry]]:
+        return batches.batched((batches.checked(record, space) for record in records), space)
+
+    if isinstance(records, Sequence):
+        return shared(home, lambda writer: writer.store(stream()))
+    rest = stream()
+    start = list(islice(rest, 2))
+    if len(start) < 2:
+        return shared(home, lambda writer: writer.store(start))
+    home.pool.retrying(home.reload)  # finds a dead connection while the stream is still whole
+    return alone(home, lambda writer: writer.store(chain(start, rest)))
+
+
+def shared(home: Home, work: Callable[[Writer], T], ever_alone: bool = True) -> T:
+    """Run `work`, which must be safe to repeat, in one transaction."""
+    reconnected = False
+    for attempt in count():
+        if ever_alone and attempt >= _SHARED_TRIES:
+            break
+        try:
+            with home.pool.session() as session, session.transaction(by_key=True):
+                writer = Writer(home, session)
+                session.run("wait_at_most", milliseconds=_WAIT_MILLISECONDS)
+                return work(writer)
+        except Conflict:
+            time.sleep(random.uniform(0, 0.02 * 2 ** min(attempt, 6)))
+        except ConnectionLost:
+            if reconnected:
+                raise
+            reconnected = True
+    return alone(home, work)
+
+
+def alone(home: Home, work: Callable[[Writer], T]) -> T:
+    with home.pool.session() as session, session.transaction(by_key=True):
+        locks.exclude_writers(session, home.id)
+        return work(Writer(home, session))
