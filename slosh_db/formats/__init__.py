@@ -1,0 +1,7 @@
+"""Files to Records, and back."""
+
+from slosh_db.formats.base import Found, Options, Rejected
+from slosh_db.formats.reading import read, scan
+from slosh_db.formats.writing import write
+
+__all__ = ["Found", "Options", "Rejected", "read", "scan", "write"]
