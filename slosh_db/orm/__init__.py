@@ -1,0 +1,29 @@
+"""Sets as a column of an application's own SQLAlchemy models."""
+
+from slosh_db.orm import autogenerate as _autogenerate  # noqa: F401  (registers with Alembic)
+from slosh_db.orm.column import PointsType, attach_column, drop_collection, set_column
+from slosh_db.orm.query import nearest
+from slosh_db.storage.models import (
+    Bucket,
+    CollectionArray,
+    IndexVector,
+    StoredCollection,
+    StoredIndex,
+    StoredSet,
+    StoredVector,
+)
+
+__all__ = [
+    "Bucket",
+    "CollectionArray",
+    "IndexVector",
+    "PointsType",
+    "StoredCollection",
+    "StoredIndex",
+    "StoredSet",
+    "StoredVector",
+    "attach_column",
+    "drop_collection",
+    "nearest",
+    "set_column",
+]
