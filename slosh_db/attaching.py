@@ -36,14 +36,13 @@ def backfill(home: Home, progress: Progress | None) -> Written:
             raise InvalidInput(f"collection {quoted(home.name)} is not attached to a table")
         estimate = session.value("link_size", table=found[0][0])
     pages = _Pages(found[0])
-    written, done = Written(), 0
+    written = Written()
     # Never alone: a writer that holds a row of the table may be waiting for the collection.
     while (page := writing.shared(home, pages.store_next, ever_alone=False)) is not None:
         stored, pages.after, pages.size = page
         written += stored
-        done = written.added + written.replaced + written.unchanged
         if progress:
-            progress("loading", done, max(done, estimate))
+            progress("loading", written.total, max(written.total, estimate))
     return written
 
 

@@ -44,6 +44,10 @@ class Collection:
         return self._home.definition.space.dim
 
     @property
+    def normalize(self) -> str | None:
+        return self._home.definition.space.normalize
+
+    @property
     def embedding(self) -> Embedding:
         return self._home.definition.space.embedding
 
@@ -97,7 +101,7 @@ class Collection:
         metadata_columns: Sequence[str] = (),
         progress: Progress | None = None,
     ) -> Written:
-        """As slosh.attach in SQL, but existing rows load at bulk speed while the table is in use."""
+        """As slosh.attach in SQL, but existing rows load at bulk speed, with the table in use."""
         attaching.link(
             self._home, table, key_column, points_column, weights_column, metadata_columns
         )

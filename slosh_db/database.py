@@ -2,6 +2,7 @@
 
 import os
 import weakref
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -45,7 +46,7 @@ class Database:
         if isinstance(target, Engine) and target.dialect.driver == "psycopg":
             if target.dialect.is_async:
                 raise InvalidInput("connect needs a synchronous Engine, or its URL")
-            self._params = lambda: address.params_of(target)
+            self._params: Callable[[], address.Params] = lambda: address.params_of(target)
             engine = target
         else:
             # COPY needs psycopg 3, so an engine with another driver only lends its URL.

@@ -151,7 +151,7 @@ class _Build:
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=int)
         sample = np.concatenate(parts)
         del parts
-        return sample[np.random.default_rng(0).permutation(order)]
+        return sample.take(np.random.default_rng(0).permutation(order), axis=0)
 
     def _file_all(
         self, builder: Session, index_id: int, hasher: Hasher, measuring: calibration.Calibration

@@ -31,6 +31,13 @@ def positive(name: str, value: object) -> float:
     return number
 
 
+def recall(value: object) -> float:
+    number = real("recall", value)
+    if not 0 < number <= 1:
+        raise InvalidInput("recall must be above 0 and at most 1")
+    return number
+
+
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise InvalidInput(f"{name} must be True or False, not {value!r}")

@@ -27,13 +27,12 @@ class Reader:
         self._filters: dict[str, str | None] = {"{}": None}
 
     def request(self, k: int, where: Where, recall: float, radius: float | None = None) -> Request:
-        if not 0 < options.real("recall", recall) <= 1:
-            raise InvalidInput("recall must be above 0 and at most 1")
+        recall = options.recall(recall)
         if radius is None:
             k = options.whole("k", k, 1, limits.K)
         elif not options.real("radius", radius) >= 0:
             raise InvalidInput("radius must be 0 or more")
-        return Request(self._home.id, k, float(recall), radius, self._compiled(where))
+        return Request(self._home.id, k, recall, radius, self._compiled(where))
 
     def hits(
         self, request: Request, count: int, embed: Callable[[Space, slice], Vectors]

@@ -85,7 +85,7 @@ class _IndexSearch:
             covered = set(probed.tolist()).issuperset(wanted.tolist())
         else:
             near = probes.costs[row] <= self.effort.reach * radius**2
-            count = np.count_nonzero(near)
+            count = int(np.count_nonzero(near))
             covered = count <= len(probed)
             if not covered and not self.hasher.bounded and count > len(near) // 2:
                 return  # multi-probe lists only the nearest buckets, and they are running out

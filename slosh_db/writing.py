@@ -35,6 +35,13 @@ class Written:
     replaced: int = 0
     unchanged: int = 0
 
+    def __str__(self) -> str:
+        return f"{self.added:,} added, {self.replaced:,} replaced, {self.unchanged:,} unchanged"
+
+    @property
+    def total(self) -> int:
+        return self.added + self.replaced + self.unchanged
+
     def __add__(self, other: "Written") -> "Written":
         return Written(
             self.added + other.added,

@@ -63,4 +63,4 @@ class MinDist(LandmarkEmbedding):
                     along = (offsets * spans).sum(axis=0).clip(0, lengths)
                     offsets -= spans * (along / np.where(lengths > 0, lengths, 1))
                 np.minimum(nearest, (offsets**2).sum(axis=0).min(axis=1), out=nearest)
-        return np.sqrt(squares)
+        return np.asarray(np.sqrt(squares))

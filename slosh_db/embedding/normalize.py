@@ -10,9 +10,10 @@ EARTH_RADIUS_KM = 6371.0088
 
 
 def check_degrees(one: PointSet, subject: str) -> None:
-    if (np.abs(one.points) > (360, 90)).any():
+    # Tracks are often unwrapped across the date line, so longitudes may run on for some turns.
+    if (np.abs(one.points) > (3600, 90)).any():
         raise InvalidInput(
-            f"{subject} has a point that is not (longitude, latitude) in degrees, within 360 and 90"
+            f"{subject} has a point that is not (longitude, latitude) in degrees, within 3600 and 90"
         )
 
 

@@ -36,7 +36,7 @@ def _of_sorted(values: Floats, mass: Floats, count: int, interpolate: bool) -> F
     reached = np.cumsum(mass)
     edges = reached[-1] * np.arange(1, count + 1) / count
     if interpolate:
-        return np.interp(edges, reached, values)
+        return np.asarray(np.interp(edges, reached, values))
     at = np.searchsorted(reached, edges).clip(max=len(values) - 1)
     integral = np.cumsum(values * mass)[at] - (reached[at] - edges) * values[at]
     means: Floats = np.diff(integral, prepend=0) * count / reached[-1]
@@ -49,5 +49,5 @@ def _matrix(size: int, count: int, interpolate: bool) -> Floats:
     edges = size * np.arange(count + 1) / count
     ranks = np.arange(size)[:, None]
     if interpolate:
-        return np.maximum(0, 1 - np.abs(np.maximum(edges[1:] - 1, 0) - ranks))
+        return np.asarray(np.maximum(0, 1 - np.abs(np.maximum(edges[1:] - 1, 0) - ranks)))
     return np.diff(np.clip(edges - ranks, 0, 1)) * count / size

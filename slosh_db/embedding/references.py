@@ -17,7 +17,7 @@ def draw(kind: str, size: int, dim: int, random: np.random.Generator) -> PointSe
 
 def learn(kind: str, size: int, sets: Sequence[PointSet], random: np.random.Generator) -> PointSet:
     if kind == "set":
-        return sets[random.integers(len(sets))]
+        return sets[int(random.integers(len(sets)))]
     points = np.concatenate([one.points for one in sets])
     return PointSet(_centroids(points[random.permutation(len(points))[: 100 * size]], size))
 

@@ -13,7 +13,7 @@ _ROWS = 8192
 
 def inliers(sample: Vectors) -> Vectors:
     """The sample without sets so far out that they would take over the mean and the axes."""
-    distances = row_norms(sample - np.median(sample[:1000], axis=0).astype(np.float64))
+    distances = row_norms(np.asarray(sample - np.median(sample[:1000], axis=0), np.float64))
     keep = distances <= 100 * np.quantile(distances, 0.9)
     return sample if keep.all() else sample[keep]
 
@@ -39,7 +39,7 @@ def neighbor_steps(rows: Floats) -> Floats:
     squares = squared_distances(queries, rows)
     squares[squares <= 1e-13 * row_norms(queries)[:, None] ** 2] = np.inf
     steps: Floats = rows[squares.argmin(axis=1)] - queries
-    return steps[(row_norms(steps) > 0) & np.isfinite(squares.min(axis=1))]
+    return steps.compress((row_norms(steps) > 0) & np.isfinite(squares.min(axis=1)), axis=0)
 
 
 def _leading_axes(rows: Floats, count: int) -> Floats:
@@ -51,4 +51,5 @@ def _leading_axes(rows: Floats, count: int) -> Floats:
     for _ in range(3):
         basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
     reduced = rows @ basis
-    return (basis @ np.linalg.eigh(reduced.T @ reduced)[1]).T[::-1][:count]
+    axes: Floats = basis @ np.linalg.eigh(reduced.T @ reduced)[1]
+    return axes.T[::-1][:count]

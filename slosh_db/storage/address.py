@@ -16,7 +16,11 @@ from slosh_db.errors import InvalidInput, ServerError
 
 Params = dict[str, Any]
 
-_DEFAULTS = {"connect_timeout": 10, "fallback_application_name": "slosh-db", "keepalives_idle": 60}
+_DEFAULTS: Params = {
+    "connect_timeout": 10,
+    "fallback_application_name": "slosh-db",
+    "keepalives_idle": 60,
+}
 
 
 def locate(target: str | os.PathLike[str] | None) -> Path | Params:
@@ -47,12 +51,12 @@ def public_url(params: Params) -> str:
 
 def engine_for(params: Callable[[], Params]) -> Engine:
     def connect() -> psycopg.Connection[Any]:
-        given = params()
+        given: Params = _DEFAULTS | params() | {"client_encoding": "utf8"}
         try:
-            # Statements are prepared only where we ask for it: a pooler may not support them.
-            connection = psycopg.connect(**_DEFAULTS | given | {"client_encoding": "utf8"})
+            connection = psycopg.connect(**given)
         except psycopg.Error as error:
             raise ServerError(f"cannot reach the server: {str(error).strip()}") from None
+        # Statements are prepared only where we ask for it: a pooler may not support them.
         connection.prepare_threshold = 2**31
         return connection
 

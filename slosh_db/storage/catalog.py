@@ -12,6 +12,10 @@ from slosh_db.storage import models
 _COLLECTIONS = models.Base.metadata.tables["slosh.collections"]
 
 
+def installed(connection: Connection) -> bool:
+    return bool(connection.scalar(text("SELECT to_regclass('slosh.attachments') IS NOT NULL")))
+
+
 def find(connection: Connection, name: str) -> Row[Any] | None:
     return connection.execute(select(_COLLECTIONS).where(_COLLECTIONS.c.name == name)).first()
 
@@ -61,7 +65,7 @@ def attach(connection: Connection, name: str, table: str, key: str, points: str)
 
 def attachments(connection: Connection) -> list[Row[Any]]:
     """Each attached collection with its table, or nothing if the schema is not installed."""
-    if connection.scalar(text("SELECT to_regclass('slosh.attachments') IS NULL")):
+    if not installed(connection):
         return []
     statement = text(
         "SELECT a.collection, n.nspname AS schema, t.relname AS table, a.key_column,"

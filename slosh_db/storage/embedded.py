@@ -49,12 +49,10 @@ class EmbeddedServer:
         self._lease: IO[bytes] | None = None
         self._pid = os.getpid()
 
-    def join(self, pin: bool = False) -> None:
+    def join(self) -> None:
         """Start the server if needed, and keep it running until `leave`."""
         with self._control():
             self._ensure_running()
-            if pin:
-                self._pin.touch()
             if self._lease is None:
                 self._lease = self._private_file("users.lock")
                 fcntl.flock(self._lease, fcntl.LOCK_SH)
@@ -69,6 +67,12 @@ class EmbeddedServer:
         with self._control(), self._private_file("users.lock") as users:
             if _try_lock(users) and not self._pin.exists():
                 self._stop()
+
+    def pin(self) -> bool:
+        """Keep the server running without users, until `stop`. Returns whether that is new."""
+        new = not self._pin.exists()
+        self._pin.touch()
+        return new
 
     def stop(self) -> bool:
         """Returns whether the server was running."""

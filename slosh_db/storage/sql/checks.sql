@@ -73,10 +73,11 @@ DECLARE
     END;
 BEGIN
     IF problem IS NULL AND home.normalize = 'lonlat' THEN
-        IF NOT (360 >= ALL (points) AND -360 <= ALL (points)
+        IF NOT (3600 >= ALL (points) AND -3600 <= ALL (points)
                 AND 90 >= ALL ((points[:][:])[:][2:2]) AND -90 <= ALL ((points[:][:])[:][2:2]))
         THEN
-            problem := 'has a point that is not (longitude, latitude) in degrees, within 360 and 90';
+            problem := 'has a point that is not (longitude, latitude) in degrees, '
+                'within 3600 and 90';
         END IF;
     END IF;
     IF problem IS NOT NULL THEN

@@ -1,0 +1,3 @@
+from slosh_db.cli import main
+
+main(prog_name="slosh")

@@ -1,0 +1,58 @@
+"""The command group: where the database is, and how errors end a command."""
+
+import logging
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from slosh_db.cli import output
+from slosh_db.errors import SloshError
+
+if TYPE_CHECKING:
+    from slosh_db import Collection, Database
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except (SloshError, OSError) as error:
+            lines = map(output.printable, str(error).splitlines())
+            raise click.ClickException("\n".join(lines)) from error
+        except KeyboardInterrupt:
+            output.tell("Interrupted.")
+            ctx.exit(130)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option(
+    "--db",
+    metavar="URL_OR_FOLDER",
+    help="A postgresql:// URL, or a folder for an embedded server. "
+    "The default is $SLOSH_DB, else a folder of your own.",
+)
+@click.version_option(package_name="slosh-db")
+def main(db: str | None) -> None:
+    """Similarity search over sets of vectors in PostgreSQL.
+
+    Start with `slosh demo`, or load your own files with `slosh ingest`.
+    """
+    logging.basicConfig(format="%(message)s")
+
+
+def target() -> str | None:
+    given: str | None = click.get_current_context().find_root().params["db"]
+    return given
+
+
+def database(migrate: bool = False) -> "Database":
+    """Open until the command ends."""
+    import slosh_db
+
+    return click.get_current_context().with_resource(slosh_db.connect(target(), migrate=migrate))
+
+
+def collection(name: str) -> "Collection":
+    return database().collection(name)

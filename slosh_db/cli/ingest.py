@@ -1,0 +1,130 @@
+"""`slosh ingest`."""
+
+import json
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import click
+
+from slosh_db.cli import app, options, output
+from slosh_db.cli.output import plural, tell
+from slosh_db.errors import InvalidInput, quoted
+
+if TYPE_CHECKING:
+    from slosh_db.formats import Found, Rejected
+
+SOME_REJECTED = 3
+
+
+class _Rejects(ExitStack):
+    """Stops the load at a bad record, or lists it in a file."""
+
+    def __init__(self, skip: bool, path: Path | None) -> None:
+        super().__init__()
+        self.skip, self.path, self.count = skip, path, 0
+        self._file: IO[str] | None = None
+
+    def __call__(self, rejected: "Rejected") -> None:
+        if not self.skip:
+            raise InvalidInput(f"{rejected}\nMend it and run this again, or add --skip-bad.")
+        self.count += 1
+        if self.count <= 3:
+            tell(f"Rejected {rejected}")
+        if self.path is not None:
+            self._file = self._file or self.enter_context(self.path.open("w", encoding="utf-8"))
+            print(json.dumps(rejected._asdict()), file=self._file)
+
+
+@app.main.command()
+@click.argument("name")
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True)
+@options.reading("--key", "--key-column")
+@options.definition
+@click.option("--dry-run", is_flag=True, help="Show how the files are understood; store nothing.")
+@click.option("--skip-bad", is_flag=True, help="List bad sets in a file, go on, and exit with 3.")
+@click.option(
+    "--rejects",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="That file.  [default: slosh-rejects.log]",
+)
+@click.option("--no-index", is_flag=True, help="Leave the index to a later `slosh reindex`.")
+def ingest(
+    name: str,
+    paths: tuple[str, ...],
+    dry_run: bool,
+    skip_bad: bool,
+    rejects: Path | None,
+    no_index: bool,
+    **given: Any,
+) -> None:
+    """Load files, folders or globs (- is standard input), creating the collection if needed.
+
+    Reads CSV, TSV, Parquet, JSON Lines, GeoJSON, NPY, NPZ, HDF5, XYZ, PLY, LAS, LAZ, OFF, OBJ
+    and STL. Running it again finishes an interrupted load.
+
+    \b
+      slosh ingest tracks gps.csv --key vehicle --coords lon,lat --normalize lonlat
+      slosh ingest shapes models/ --normalize unit
+    """
+    from slosh_db import formats
+    from slosh_db.cli.loading import Loader
+
+    if rejects is not None and not skip_bad:
+        raise click.UsageError("--rejects needs --skip-bad")
+    definition = {option: given.pop(option) for option in ("embedding", "hashing", "normalize")}
+    db = None if dry_run else app.database()
+    dim = 2 if definition["normalize"] == "lonlat" else None
+    if db is not None and name in db.collections():
+        dim = db.create_collection(name, db.collection(name).dim, exist_ok=True, **definition).dim
+
+    started = time.monotonic()
+    listed = None if dry_run else rejects or Path("slosh-rejects.log")
+    with _Rejects(skip_bad, listed) as reject, output.progress() as update:
+        loader = Loader(db, name, definition, reject)
+
+        def advance(share: float) -> None:
+            rate = loader.sets / max(time.monotonic() - started, 1e-3)
+            detail = f"{plural(loader.sets, 'set')}, {rate:,.0f}/s" if loader.sets else "reading"
+            update("loading", share, None if "-" in paths else 1, detail)
+
+        items = formats.scan(paths, formats.Options(dim=dim, **given), tell, advance)
+        try:
+            loader.load(_previewed(items) if dry_run else items)
+        except BaseException:
+            if not dry_run:
+                tell(f"Stopped, with {plural(loader.written.total, 'set')} of this load stored.")
+            raise
+        if loader.collection is not None and not no_index:
+            loader.collection.reindex(if_needed=True, progress=update)
+
+    found = f"{plural(loader.sets, 'set')} with {plural(loader.points, 'point')}"
+    if dry_run:
+        click.echo(f"{found} of dimension {loader.dim}, {reject.count:,} rejected. Nothing stored.")
+    else:
+        seconds = time.monotonic() - started
+        tell(
+            f"{quoted(name)}: {found} in {seconds:.1f} s: "
+            f"{loader.written}, {reject.count:,} rejected."
+        )
+    if reject.count:
+        if listed is not None:
+            tell(f"The rejects are listed in {listed}.")
+        click.get_current_context().exit(SOME_REJECTED)
+    if not loader.sets:
+        raise InvalidInput("the input holds no sets")
+
+
+def _previewed(items: "Iterable[Found | Rejected]") -> "Iterator[Found | Rejected]":
+    from slosh_db.formats import Found
+
+    rows: list[tuple[Any, ...]] = []
+    for item in items:
+        if isinstance(item, Found) and len(rows) < 5:
+            points = item.record.points
+            start = str(points[0, :6].tolist()) + ("..." if points.shape[1] > 6 else "")
+            rows.append((item.record.key, len(points), start, item.record.metadata))
+        yield item
+    output.show_rows(("key", "points", "first point", "metadata"), rows)

@@ -1,0 +1,95 @@
+"""`slosh search`."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from slosh_db.cli import app, options, output
+from slosh_db.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from slosh_db import Collection, Hit, Record
+
+_PLOTTED_QUERIES = 8
+
+
+@app.main.command()
+@click.argument("name")
+@click.argument("files", metavar="[FILE]...", nargs=-1)
+@click.option("--key", "stored", metavar="KEY", multiple=True, help="Search by a stored set.")
+@options.searching
+@click.option("--recall", default=0.99, show_default=True, help="1 is exact.")
+@output.format_option
+@click.option(
+    "--plot",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Draw the query beside its neighbours, to a .png, .svg or .pdf.",
+)
+@options.reading("--key-column")
+def search(
+    name: str,
+    files: tuple[str, ...],
+    stored: tuple[str, ...],
+    style: str,
+    plot: Path | None,
+    **given: Any,
+) -> None:
+    """Find the sets nearest to each set in FILE, or to a stored one.
+
+    FILE may be of any format that `slosh ingest` reads.
+
+    \b
+      slosh search tracks --key bus-12 -k 5 --plot near.png
+      slosh search shapes chair.off --where '{"folder": "chair"}' --format json
+    """
+    if bool(files) == bool(stored):
+        raise click.UsageError(
+            "give either a FILE or --key KEY (a query table's key column is --key-column)"
+        )
+    how = {option: given.pop(option) for option in ("k", "where", "recall", "rerank", "candidates")}
+    collection = app.collection(name)
+    if files:
+        answered = _by_files(collection, files, given, how)
+    else:
+        answered = ((collection.get(key), collection.neighbors(key, **how)) for key in stored)
+
+    results = []
+    drawn: list[tuple[Record, list[Hit]]] = []
+    for query, hits in answered:
+        results.append((str(query.key), hits))
+        if plot is not None and len(drawn) < _PLOTTED_QUERIES:
+            drawn.append((query, hits))
+    if not results:
+        raise InvalidInput("the input holds no query")
+    if plot is not None:
+        from slosh_db.cli import plots
+
+        plots.neighbors(collection, drawn, plot)
+        output.tell(f"Drew {len(drawn)} of {len(results):,} queries in {plot}.")
+    _show(results, style)
+
+
+def _by_files(
+    collection: "Collection", files: tuple[str, ...], reading: dict[str, Any], how: dict[str, Any]
+) -> "Iterator[tuple[Record, list[Hit]]]":
+    from slosh_db import formats
+
+    queries = formats.read(*files, dim=collection.dim, queries=True, **reading)
+    while some := list(islice(queries, 256)):
+        sets, weights = [one.points for one in some], [one.weights for one in some]
+        yield from zip(some, collection.search_many(sets, weights=weights, **how), strict=True)
+
+
+def _show(results: "list[tuple[str, list[Hit]]]", style: str) -> None:
+    columns = ("key", "distance", "metadata")
+    if len(results) == 1:
+        output.show_rows(columns, [(h.key, h.distance, h.metadata) for h in results[0][1]], style)
+    elif style == "json":
+        output.show_json([{"query": key, "hits": list(map(asdict, hits))} for key, hits in results])
+    else:
+        rows = [(key, h.key, h.distance, h.metadata) for key, hits in results for h in hits]
+        output.show_rows(("query", *columns), rows, style)

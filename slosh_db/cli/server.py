@@ -1,0 +1,97 @@
+"""Commands for the server and the schema."""
+
+import os
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from slosh_db.cli import app
+from slosh_db.cli.output import tell
+
+if TYPE_CHECKING:
+    from slosh_db.storage.embedded import EmbeddedServer
+
+
+def _embedded() -> "EmbeddedServer | None":
+    from slosh_db.storage import address
+
+    place = address.locate(app.target())
+    if not isinstance(place, Path):
+        return None
+    from slosh_db.storage.embedded import EmbeddedServer
+
+    return EmbeddedServer(place)
+
+
+def _required() -> "EmbeddedServer":
+    server = _embedded()
+    if server is None:
+        raise click.ClickException("the database is a server's URL, which slosh does not run")
+    return server
+
+
+@app.main.command()
+def start() -> None:
+    """Start the embedded server, and leave it running until `slosh stop`."""
+    server = _required()
+    app.database()
+    server.pin()
+    tell(f"The server in {server.folder} is running. `slosh url` gives its address.")
+
+
+@app.main.command()
+def stop() -> None:
+    """Stop the embedded server."""
+    tell("Stopped." if _required().stop() else "The server was not running.")
+
+
+@app.main.command()
+def url() -> None:
+    """Print the database's URL, without any password. An embedded server stays running."""
+    db, server = app.database(), _embedded()
+    if server is not None and server.pin():
+        tell("The embedded server stays running until `slosh stop`.")
+    click.echo(db.url)
+
+
+@app.main.command(
+    context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]}
+)
+@click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
+def psql(arguments: tuple[str, ...]) -> None:
+    """Open psql on the database. ARGUMENTS go to psql."""
+    from slosh_db.storage import address, binaries
+
+    db, place = app.database(), address.locate(app.target())
+    # A password on the command line would show in the process list.
+    secret = (
+        {}
+        if isinstance(place, Path) or "password" not in place
+        else {"PGPASSWORD": place["password"]}
+    )
+    program = shutil.which("psql") or binaries.program("psql")
+    # Ctrl-C is for psql's query. A handler, unlike SIG_IGN, is not inherited.
+    previous = signal.signal(signal.SIGINT, lambda *_: None)
+    try:
+        status = subprocess.call([program, "--dbname", db.url, *arguments], env=os.environ | secret)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    click.get_current_context().exit(status)
+
+
+@app.main.command()
+def migrate() -> None:
+    """Install the slosh schema, or upgrade it to this release."""
+    app.database(migrate=True)
+    tell("The schema is up to date.")
+
+
+@app.main.command()
+@click.option("--shards", default=32, show_default=True, help="How many parts each table gets.")
+def distribute(shards: int) -> None:
+    """Spread the database over a Citus cluster. Writes wait while rows move."""
+    tell("Distributed." if app.database().distribute(shards) else "It is already distributed.")
