@@ -30,7 +30,7 @@ def neighbors(
     down = (
         len(results) if len(results) > 1 else math.ceil((1 + len(results[0][1][:shown])) / across)
     )
-    figure = Figure(figsize=(2.6 * across, 2.7 * down), layout="constrained")
+    figure = Figure(figsize=(2.6 * across, 3.1 * down), layout="constrained")
     for row, (query, hits) in enumerate(results):
         records = [query, *(collection.get(hit.key) for hit in hits[:shown])]
         sets = _drawable(records, collection.normalize)

@@ -1,0 +1,1 @@
+"""Benchmarks. docs/performance.md and docs/papers.md describe their methods."""

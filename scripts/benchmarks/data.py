@@ -1,0 +1,58 @@
+"""Data sets made from the four IDX files of MNIST."""
+
+import gzip
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from slosh_db import Record
+from slosh_db.points import Floats
+
+folder_argument = click.argument(
+    "mnist", type=click.Path(exists=True, file_okay=False, path_type=Path)
+)
+
+
+def images(folder: Path, part: str) -> tuple[np.ndarray, np.ndarray]:
+    def read(name: str, header: int) -> np.ndarray:
+        return np.frombuffer(gzip.decompress((folder / name).read_bytes()), np.uint8, offset=header)
+
+    pixels = read(f"{part}-images-idx3-ubyte.gz", 16).reshape(-1, 28, 28)
+    return pixels, read(f"{part}-labels-idx1-ubyte.gz", 8)
+
+
+def pixel_points(image: np.ndarray) -> Floats:
+    """The SLOSH paper's Point Cloud MNIST: the non-zero pixels, as (column, row) / 28."""
+    return np.ascontiguousarray(np.argwhere(image)[:, ::-1] / 28)
+
+
+def patches(image: np.ndarray) -> Floats:
+    """The image's inked 4 x 4 patches, at every second pixel, as 16-D points."""
+    windows = sliding_window_view(image, (4, 4))[::2, ::2].reshape(-1, 16)
+    return windows[windows.any(axis=1)] / 255
+
+
+def records(folder: Path, part: str, count: int | None = None, shape=pixel_points) -> list[Record]:
+    pixels, labels = images(folder, part)
+    return [
+        Record(
+            f"{part}-{i}",
+            shape(image),
+            {"label": int(labels[i]), "half": i % 2, "percent": i % 100, "permille": i % 1000},
+        )
+        for i, image in enumerate(pixels[:count])
+    ]
+
+
+def distorted(folder: Path, part: str, count: int) -> Iterator[Record]:
+    """Digits, each turned by up to 30 degrees either way and scaled by 0.8 to 1.2."""
+    pixels, labels = images(folder, part)
+    random = np.random.default_rng(len(pixels))
+    for i in range(count):
+        angle, scale = np.radians(random.uniform(-30, 30)), random.uniform(0.8, 1.2)
+        turn = scale * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        points = (pixel_points(pixels[i % len(pixels)]) - 0.5) @ turn + 0.5
+        yield Record(f"{part}-{i}", points, {"label": int(labels[i % len(pixels)])})
