@@ -60,7 +60,7 @@ class _Pages:
         found = self._run(writer.session, "link_page", ends[0][0])
         space = writer.definition.space
         entries = (batches.checked(rows.record(row), space) for row in found)
-        written = writer.store(batches.batched(entries, space))
+        written = writer.store(entries)
         row_bytes = max((len(row[1]) for row in found), default=1)
         return written, ends[0][0], min(max(_PAGE_BYTES // row_bytes, 1), 4096)
 

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,29 +31,42 @@ def subject(key: str) -> str:
     return f"set {quoted(key)}"
 
 
-def checked(record: Record, space: Space) -> Entry:
+def checked(record: Record, space: Space, copy: bool = False) -> Entry:
     if not isinstance(record, Record):
         raise InvalidInput(f"expected a Record, not {type(record).__name__}")
     key = check_key(record.key)
     name = subject(key)
-    points, weights = space.check(record.points, record.weights, name)
-    # Copies, because a generator may fill the same array again.
-    one = PointSet(points.copy(), None if weights is None else weights.copy())
+    one = space.check(record.points, record.weights, name)
+    if copy:
+        one = PointSet(one.points.copy(), None if one.weights is None else one.weights.copy())
     return Entry(key, one, json_object(record.metadata, f"the metadata of {name}"))
 
 
-def batched(entries: Iterable[Entry], space: Space) -> Iterator[list[Entry]]:
-    """Batches of bounded memory. Of two entries with one key, the later one counts."""
-    batch: dict[str, Entry] = {}
-    numbers, length = 0, space.embedding.length
-    for entry in entries:
-        batch[entry.key] = entry
-        numbers += entry.set.points.size + length + len(entry.metadata) // 8
-        if len(batch) >= _MOST_SETS or numbers >= _MOST_NUMBERS:
-            yield list(batch.values())
-            batch, numbers = {}, 0
-    if batch:
-        yield list(batch.values())
+class Batcher:
+    """Gathers batches of bounded memory. Of two entries with one key, the later one counts."""
+
+    def __init__(self, entries: Iterable[Entry], space: Space) -> None:
+        self._entries = iter(entries)
+        self._length = space.embedding.length
+        self._batch: dict[str, Entry] = {}
+        self._numbers = 0
+
+    def read_ahead(self, count: int) -> None:
+        """Add up to `count` entries to the next batch."""
+        for _ in range(count):
+            if len(self._batch) >= _MOST_SETS or self._numbers >= _MOST_NUMBERS:
+                return
+            if (entry := next(self._entries, None)) is None:
+                return
+            self._batch[entry.key] = entry
+            self._numbers += entry.set.points.size + self._length + len(entry.metadata) // 8
+
+    def take(self) -> list[Entry]:
+        """The next batch, which is empty at the end."""
+        self.read_ahead(sys.maxsize)
+        batch = list(self._batch.values())
+        self._batch, self._numbers = {}, 0
+        return batch
 
 
 @dataclass

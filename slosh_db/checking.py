@@ -61,7 +61,7 @@ def repair(home: Home, faults: list[Fault]) -> None:
             session.run("delete_vectors_by_key", collection=home.id, keys=some)
             session.run("unfile", index=writer.definition.index_id, keys=some)
             session.run("note_written", collection=home.id, keys=some)
-            writer.store(batches.batched(entries, space))
+            writer.store(entries)
 
         writing.alone(home, rewrite)
     if home.definition.index is not None:

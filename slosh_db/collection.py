@@ -1,7 +1,6 @@
 """The public face of a collection."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
@@ -170,7 +169,7 @@ class Collection:
         vector = self._home.pool.retrying(lambda s: rows.vector_of(s, self._home.id, text))
         if vector is None:
             raise self._missing(text)
-        hits = self._reader.hits(replace(request, k=wanted + 1), 1, lambda *_: vector)[0]
+        hits = self._reader.hits(request._replace(k=wanted + 1), 1, lambda *_: vector)[0]
         hits = [hit for hit in hits if hit.key != text][:wanted]
         if rerank is None:
             return hits
@@ -246,7 +245,7 @@ class Collection:
         wanted = _shortlist(request.k, rerank, candidates)
         if rerank is None:
             return self._hits(queries, request)
-        found = self._hits(queries, replace(request, k=wanted))
+        found = self._hits(queries, request._replace(k=wanted))
         pairs = zip(queries, found, strict=True)
         return [self._reranked(query, hits, rerank)[: request.k] for query, hits in pairs]
 

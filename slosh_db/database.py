@@ -62,11 +62,9 @@ class Database:
             else:
                 self._params = place.copy
             engine = address.engine_for(self._params)
-        self._pool = Pool(engine)
-        # Tied to the pool, which a Collection keeps alive after its Database is dropped.
-        self._release = weakref.finalize(
-            self._pool, _release, None if engine is target else engine, server, os.getpid()
-        )
+        self._pool = Pool(engine, owned=engine is not target)
+        # Tied to the mirrors, which each Collection keeps alive after its Database is dropped.
+        self._release = weakref.finalize(self._mirrors, _release, self._pool, server)
         try:
             schema.open_schema(self._pool, migrate)
         except BaseException:
@@ -80,7 +78,6 @@ class Database:
         self.close()
 
     def close(self) -> None:
-        self._pool.closed = True
         self._mirrors.clear()
         self._release()
 
@@ -149,8 +146,7 @@ class Database:
         return spread
 
 
-def _release(engine: Engine | None, server: "EmbeddedServer | None", owner: int) -> None:
-    if engine is not None:
-        engine.dispose(close=owner == os.getpid())
+def _release(pool: Pool, server: "EmbeddedServer | None") -> None:
+    pool.close()
     if server is not None:
         server.leave()

@@ -1,8 +1,10 @@
 """What defines a collection and its index: how it is created, and a client's copy of it."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 from sqlalchemy import Connection
@@ -14,7 +16,7 @@ from slosh_db.embedding import Embedding
 from slosh_db.errors import AlreadyExists, InvalidInput, NotFound, quoted
 from slosh_db.hashing import HashFamily, KMeans
 from slosh_db.hashing.base import Hasher
-from slosh_db.hashing.effort import Effort
+from slosh_db.hashing.effort import Effort, choose
 from slosh_db.records import check_name
 from slosh_db.space import Space
 from slosh_db.storage import catalog, rows, wire
@@ -29,6 +31,10 @@ class Index:
     efforts: list[Effort]
     size: int
     built_at: datetime
+
+    @cached_property
+    def effort(self) -> Callable[[int, float, bool], Effort]:
+        return lru_cache(64)(partial(choose, self.efforts))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Every error that a user can cause."""
 
-import json
+from json.encoder import encode_basestring
 
 
 class SloshError(Exception):
@@ -33,4 +33,4 @@ class MissingExtra(SloshError, ImportError):
 
 def quoted(text: str) -> str:
     """Users' text for a message: control characters are escaped, as SQL's to_json does it."""
-    return json.dumps(text, ensure_ascii=False)
+    return encode_basestring(text)

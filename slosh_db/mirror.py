@@ -1,54 +1,62 @@
 """A copy of a k-means index's bucket rows in this process, so the server only has to rerank.
 
-It is never trusted: with each rerank, the server checks that no set was filed since the copy's
-moment, and reports whether every key still exists.
+It knows each vector by its place in the table, and it is never trusted. With each rerank, the
+server checks that no set was filed since the copy's moment, and counts the places that still hold
+a vector.
 """
 
-import json
 import threading
-from typing import Any
 
 import numpy as np
 
 from slosh_db.definition import Index
 from slosh_db.hashing.memory import MemoryBuckets
+from slosh_db.points import Ints
 from slosh_db.storage import wire
-from slosh_db.storage.session import Session
+from slosh_db.storage.session import Encoded, Session
 
 _ROWS_AT_ONCE = 20_000
 
 
 class Mirror:
-    def __init__(self, index: Index) -> None:
+    def __init__(self, collection_id: int, index: Index) -> None:
+        self.collection_id = collection_id
         self.index = index
         self.lock = threading.Lock()
-        self.moment: dict[str, Any] | None = None
+        self.epoch: str | None = None
+        self.moment: str | None = None  # a snapshot, in which every filed set is here
         settings = index.hasher.settings
         self.buckets = MemoryBuckets(settings["sketch"], settings["buckets"])
 
     def catch_up(self, session: Session, room: int) -> bool:
         """Returns False if the rows outgrow `room` bytes, or this server cannot vouch for them."""
         with self.lock, session.transaction(snapshot=True):
-            moment = session.value("moment")
-            if moment is None:
+            epoch, now = session.run("moment")[0]
+            if epoch is None or self.epoch not in (None, epoch):
                 return False
             query = "all_filed" if self.moment is None else "filed_since"
-            since = json.dumps(self.moment)
-            for rows in session.stream(query, _ROWS_AT_ONCE, index=self.index.id, moment=since):
-                keys, codes, sketches = map(list, zip(*rows, strict=True))
-                self.buckets.put(keys, np.array(codes), wire.read_vectors(sketches))
+            scope = {"collection": self.collection_id, "index": self.index.id}
+            for rows in session.stream(query, _ROWS_AT_ONCE, moment=self.moment, **scope):
+                tids, codes, sketches = zip(*rows, strict=True)
+                places = wire.read_tids(tids)
+                if self.moment is not None:
+                    self.buckets.remove(places)  # a deleted set may have had the place before
+                self.buckets.add(places, np.array(codes), wire.read_vectors(sketches))
                 if self.buckets.bytes > room:
                     return False
-            # A restart voids the copy, so keep the start time that the first rows came from.
-            self.moment = json.loads(moment) | (
-                {"started": self.moment["started"]} if self.moment else {}
-            )
+            self.epoch, self.moment = epoch, now
         return True
 
-    def forget_deleted(self, session: Session, collection_id: int, keys: list[str]) -> None:
-        with self.lock, session.transaction(by_key=True):
-            existing = session.column("existing_keys", collection=collection_id, keys=keys)
-            self.buckets.remove(set(keys).difference(existing))
+    def still_whole(self, moment: str | None, now: str) -> None:
+        with self.lock:
+            if self.moment == moment:
+                self.moment = now
+
+    def forget_empty(self, session: Session, places: Ints) -> None:
+        with self.lock:
+            asked = Encoded(wire.tid_array(places))
+            taken = session.column("taken_places", collection=self.collection_id, places=asked)
+            self.buckets.remove(np.setdiff1d(places, wire.read_tids(taken)))
 
 
 class Mirrors:
@@ -61,9 +69,11 @@ class Mirrors:
         self._loading = threading.Lock()
 
     def get(
-        self, session: Session, collection_id: int, index: Index, queries: int
+        self, session: Session, collection_id: int, index: Index | None, queries: int
     ) -> Mirror | None:
         """A mirror is only loaded once enough queries have come to pay for it."""
+        if index is None:
+            return None
         mirror = self._held.get(collection_id)
         if mirror is not None and mirror.index.id == index.id:
             return mirror
@@ -71,16 +81,17 @@ class Mirrors:
         self._queries[collection_id] = asked = self._queries.get(collection_id, 0) + queries
         if index.family != "KMeans" or asked < 16 + index.size // 500:
             return None
-        least = MemoryBuckets.bytes_for(index.size, index.hasher.settings["sketch"], 0)
+        least = MemoryBuckets.bytes_for(index.size, index.hasher.settings["sketch"])
         if least >= self._room(collection_id) or not self._loading.acquire(blocking=False):
             return None
         try:
-            mirror = Mirror(index)
-            return mirror if self.catch_up(session, collection_id, mirror) else None
+            mirror = Mirror(collection_id, index)
+            return mirror if self.catch_up(session, mirror) else None
         finally:
             self._loading.release()
 
-    def catch_up(self, session: Session, collection_id: int, mirror: Mirror) -> bool:
+    def catch_up(self, session: Session, mirror: Mirror) -> bool:
+        collection_id = mirror.collection_id
         fits = mirror.catch_up(session, self._room(collection_id))
         if fits:
             self._held[collection_id] = mirror

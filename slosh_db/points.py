@@ -15,6 +15,8 @@ Floats = NDArray[np.float64]
 Vectors = NDArray[np.float32]
 Ints = NDArray[np.int64]
 
+_SAFE_SQUARES = limits.COORDINATE**2
+
 
 class PointSet(NamedTuple):
     points: Floats
@@ -40,7 +42,8 @@ def check_set(
         raise InvalidInput(f"{subject} must be a 2-D array with one row for each point")
     if dim is not None and array.shape[1] != dim:
         raise InvalidInput(f"{subject} has points of dimension {array.shape[1]}, not {dim}")
-    if not -limits.COORDINATE <= array.min() <= array.max() <= limits.COORDINATE:
+    # The sum of squares settles nearly every set in one quick call. NaN fails both tests.
+    if not (np.vdot(array, array) < _SAFE_SQUARES or np.abs(array).max() <= limits.COORDINATE):
         raise InvalidInput(f"{subject} has a coordinate that is NaN, infinite or beyond 1e100")
     if weights is None:
         return PointSet(array)

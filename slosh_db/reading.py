@@ -1,7 +1,8 @@
 """Run searches for a collection, starting again whenever what the client held was out of date."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from typing import Any
 
 from slosh_db import limits, options, search
@@ -11,12 +12,12 @@ from slosh_db.mirror import Mirrors
 from slosh_db.points import Vectors
 from slosh_db.records import Hit, json_object
 from slosh_db.space import Space
-from slosh_db.steps import MirrorBehind, Rebuilt, Request, Steps
+from slosh_db.steps import Answer, MirrorBehind, MirrorSteps, Rebuilt, Request, Steps
 from slosh_db.storage.session import Session
 
 Where = Mapping[str, Any] | None
 
-_HITS_AT_ONCE = 2560
+_HITS_AT_ONCE = 1280
 _FILTERS_KEPT = 256
 
 
@@ -38,55 +39,69 @@ class Reader:
         self, request: Request, count: int, embed: Callable[[Space, slice], Vectors]
     ) -> list[list[Hit]]:
         """`embed` gives the vectors of a range of the `count` queries."""
+        home = self._home
+        space = home.definition.space
+        if space.unit is None:
+            space = home.pool.retrying(home.reload).space
+        if (unit := space.unit) is None:
+            return [[] for _ in range(count)]  # nothing was ever written
+        if request.radius is not None:
+            request = request._replace(radius=min(request.radius / unit, 1e30))
+        step = max(1, _HITS_AT_ONCE // max(request.k, 10))
 
-        def work(session: Session) -> list[list[Hit]]:
-            space = self._home.definition.space
-            if space.unit is None:
-                space = self._home.reload(session).space
-            if space.unit is None:
-                return [[] for _ in range(count)]  # nothing was ever written
-            scaled = request
-            if request.radius is not None:
-                scaled = replace(request, radius=min(float(request.radius) / space.unit, 1e30))
-            step = max(1, _HITS_AT_ONCE // max(request.k, 10))
-            found: list[list[Hit]] = []
-            for start in range(0, count, step):
-                vectors = embed(space, slice(start, start + step))
-                found += self._search(session, scaled, vectors, space.unit)
-            return found
+        def block(start: int) -> list[list[Hit]]:
+            vectors = embed(space, slice(start, start + step))
+            answers = home.pool.retrying(
+                lambda session: self._answers(session, request, vectors, count)
+            )
+            return [
+                list(
+                    map(
+                        Hit,
+                        a.keys,
+                        a.distances if unit == 1 else [d * unit for d in a.distances],
+                        a.metadata,
+                    )
+                )
+                for a in answers
+            ]
 
-        return self._home.pool.retrying(work)
+        found = block(0) if count else []
+        if count > step:
+            # On two connections: one block is prepared while the server answers the other.
+            with ThreadPoolExecutor(2) as threads:
+                found += chain.from_iterable(threads.map(block, range(step, count, step)))
+        return found
 
-    def _search(
-        self, session: Session, request: Request, vectors: Vectors, unit: float
-    ) -> list[list[Hit]]:
+    def _answers(
+        self, session: Session, request: Request, vectors: Vectors, queries: int
+    ) -> list[Answer]:
         home, mirrors = self._home, self._mirrors
         misses = 0
         while True:
             definition = home.definition
             # Under a stream of writes the mirror may never be current. The server always is.
-            mirror = None
-            if definition.index is not None and misses < 2:
-                mirror = mirrors.get(session, home.id, definition.index, len(vectors))
-            steps = Steps(session, definition, mirror, request, vectors)
+            mirror = (
+                mirrors.get(session, home.id, definition.index, queries) if misses < 2 else None
+            )
+            arguments = session, definition, request, vectors
+            steps = Steps(*arguments) if mirror is None else MirrorSteps(mirror, *arguments)
             try:
-                answers = search.answers(steps, definition.index, request, vectors)
+                return search.answers(steps, definition.index, request, vectors)
             except Rebuilt:
                 mirrors.drop(home.id)
                 home.reload(session)
             except MirrorBehind as behind:
                 assert mirror is not None
                 misses += 1
-                if behind.doubtful_keys:
-                    mirror.forget_deleted(session, home.id, behind.doubtful_keys)
+                if behind.doubtful is None:
+                    mirrors.catch_up(session, mirror)
                 else:
-                    mirrors.catch_up(session, home.id, mirror)
-            else:
-                return [
-                    list(map(Hit, a.keys, _scaled(a.distances, unit), a.metadata)) for a in answers
-                ]
+                    mirror.forget_empty(session, behind.doubtful)
 
     def _compiled(self, where: Where) -> str | None:
+        if where is None:
+            return None
         text = json_object(where, "a filter")
         try:
             return self._filters[text]
@@ -96,7 +111,3 @@ class Reader:
             self._filters = {"{}": None}
         self._filters[text] = path
         return path
-
-
-def _scaled(distances: Sequence[float], unit: float) -> list[float]:
-    return [distance * unit for distance in distances]

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -14,6 +14,9 @@ from slosh_db import limits
 from slosh_db.errors import InvalidInput, quoted
 
 Key = str | int | UUID
+
+_SCALARS = (str, int, float)
+_MAPPINGS = (dict, Mapping)  # the first is far quicker to test for
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -70,7 +73,7 @@ def json_object(value: object, subject: str) -> str:
     """The JSON text of a mapping, refused unless jsonb would give the same value back."""
     if value is None:
         return "{}"
-    if not isinstance(value, Mapping):
+    if not isinstance(value, _MAPPINGS):
         raise InvalidInput(f"{subject} must be a JSON object")
     try:
         _check_names(value, limits.METADATA_DEPTH)
@@ -85,15 +88,16 @@ def json_object(value: object, subject: str) -> str:
 def _check_names(value: object, depth: int) -> None:
     if depth < 0:
         raise ValueError(f"it nests more than {limits.METADATA_DEPTH} levels deep")
-    if isinstance(value, str | int | float):
-        return
-    if isinstance(value, Mapping):
-        for name, item in value.items():
+    items: Iterable[object] = ()
+    if isinstance(value, _MAPPINGS):
+        for name in value:
             if not isinstance(name, str):
                 raise TypeError(f"the field name {name!r} is not text")
-            _check_names(item, depth - 1)
+        items = value.values()
     elif isinstance(value, list | tuple):
-        for item in value:
+        items = value
+    for item in items:
+        if not isinstance(item, _SCALARS):
             _check_names(item, depth - 1)
 
 
@@ -106,5 +110,5 @@ def _plain(value: object) -> Any:
 
 
 _encode_json = json.JSONEncoder(
-    ensure_ascii=False, allow_nan=False, sort_keys=True, default=_plain
+    ensure_ascii=False, allow_nan=False, check_circular=False, sort_keys=True, default=_plain
 ).encode

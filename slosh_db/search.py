@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from slosh_db.definition import Index
-from slosh_db.hashing import effort as efforts
 from slosh_db.hashing.base import Probes
 from slosh_db.hashing.effort import Effort
 from slosh_db.points import Ints, Vectors
@@ -21,8 +20,8 @@ _FIRST_BUDGET = 2000  # so few matching sets are quicker to scan than to probe f
 
 def answers(steps: Steps, index: Index | None, request: Request, vectors: Vectors) -> list[Answer]:
     found = {} if index is None else _IndexSearch(steps, index, request).run(vectors)
-    rest = [row for row in range(len(vectors)) if row not in found]
-    found.update(zip(rest, steps.scan(rest), strict=True))
+    if rest := [row for row in range(len(vectors)) if row not in found]:
+        found.update(zip(rest, steps.scan(rest), strict=True))
     return [found[row] for row in range(len(vectors))]
 
 
@@ -33,7 +32,7 @@ class _IndexSearch:
         self.request = request
         self.longest = min(max(1000, index.size // 8), 1_000_000)
         k = request.k if request.radius is None else 100
-        self.effort = efforts.choose(index.efforts, k, request.recall, request.filter is not None)
+        self.effort = index.effort(k, request.recall, request.filter is not None)
         self.found: dict[int, Answer] = {}
         self.regions: list[Region] = []
 
@@ -46,8 +45,8 @@ class _IndexSearch:
         if self.request.radius is None:
             self._first_pass(probes, rows)
         else:
-            for row, codes in enumerate(probes.cheapest(rows, self.effort.probes)):
-                self._settle(probes, row, codes, self.request.radius, None)
+            for row, codes in enumerate(probes.cheapest(rows, self.effort.probes)[0]):
+                self._settle(probes, row, codes, 0, self.request.radius, None)
         if self.regions:
             covered = self.steps.cover(self.regions, probes.sketches, self.longest)
             for region, answer in zip(self.regions, covered, strict=True):
@@ -59,14 +58,14 @@ class _IndexSearch:
     def _first_pass(self, probes: Probes, rows: list[int]) -> None:
         effort, budget = self.effort, _FIRST_BUDGET
         while rows and effort.shortlist <= self.longest:
-            codes = probes.cheapest(rows, effort.probes)
+            codes, next_costs = probes.cheapest(rows, effort.probes)
             tried = self.steps.nearest(rows, probes.sketches, codes, effort.shortlist)
             short = []
-            for row, probed, answer in zip(rows, codes, tried, strict=True):
+            for row, probed, cost, answer in zip(rows, codes, next_costs, tried, strict=True):
                 if len(answer.keys) < self.request.k:
                     short.append(row)
                 else:
-                    self._settle(probes, row, probed, answer.distances[-1], answer)
+                    self._settle(probes, row, probed, cost, answer.distances[-1], answer)
             if not short:
                 return
             if self.request.filter is not None:
@@ -76,20 +75,27 @@ class _IndexSearch:
             effort, budget = _widened(effort), 8 * budget
 
     def _settle(
-        self, probes: Probes, row: int, probed: Ints, radius: float, first: Answer | None
+        self,
+        probes: Probes,
+        row: int,
+        probed: Ints,
+        next_cost: float,
+        radius: float,
+        first: Answer | None,
     ) -> None:
         """Accept the first answer, or note the region that a second pass must cover."""
-        bound = self.effort.sketch_bound(radius, probes.norms[row]) / probes.stretches[row]
-        if self.effort.reach is None:
+        effort = self.effort
+        bound = effort.sketch_bound(radius, probes.norms[row]) / probes.stretches[row]
+        wanted, covered = probed, True
+        if effort.reach is None:
             wanted = self.hasher.buckets_within(probes, row, bound)
             covered = set(probed.tolist()).issuperset(wanted.tolist())
-        else:
-            near = probes.costs[row] <= self.effort.reach * radius**2
-            count = int(np.count_nonzero(near))
-            covered = count <= len(probed)
-            if not covered and not self.hasher.bounded and count > len(near) // 2:
-                return  # multi-probe lists only the nearest buckets, and they are running out
-            wanted = probed if covered else probes.codes[row][near]
+        elif next_cost <= effort.alarm * radius**2:
+            near = probes.costs[row] <= effort.reach * radius**2
+            if (count := np.count_nonzero(near)) > len(probed):
+                if not self.hasher.bounded and count > len(near) // 2:
+                    return  # multi-probe lists only the nearest buckets, and they are running out
+                wanted, covered = probes.codes_of(row)[near], False
         if first is not None and covered and (first.edge is None or first.edge > bound):
             self.found[row] = first
         else:

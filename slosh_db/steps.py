@@ -1,8 +1,7 @@
-"""The steps of a search, taken on the server (storage/sql/passes.sql) or partly in a mirror."""
+"""The steps of a search, each taken for many queries in one round trip."""
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from slosh_db.hashing.base import Sketches
 from slosh_db.mirror import Mirror
 from slosh_db.points import Ints, Vectors
 from slosh_db.storage import wire
-from slosh_db.storage.session import Encoded, Session
+from slosh_db.storage.session import Session
 
 
 class Rebuilt(Exception):
@@ -20,12 +19,13 @@ class Rebuilt(Exception):
 
 
 class MirrorBehind(Exception):
-    def __init__(self, doubtful_keys: list[str]) -> None:
-        self.doubtful_keys = doubtful_keys
+    """Sets were written since the mirror's moment, or some of the `doubtful` places are empty."""
+
+    def __init__(self, doubtful: Ints | None = None) -> None:
+        self.doubtful = doubtful
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     collection_id: int
     k: int
     recall: float
@@ -38,8 +38,8 @@ class Answer(NamedTuple):
     distances: list[float]
     metadata: list[dict[str, Any]]
     seen: int
-    edge: float | None  # the sketch distance at which the short list was cut, if it was
-    shortlist: Sequence[str] = ()
+    edge: float | None = None  # the sketch distance at which the short list was cut, if it was
+    places: Sequence[int] = ()  # a mirror's short list
 
 
 class Region(NamedTuple):
@@ -52,50 +52,26 @@ class Region(NamedTuple):
 
 
 class Steps:
-    """Takes a step for many queries in one round trip."""
+    """The server does all the work: see storage/sql/passes.sql."""
 
     def __init__(
-        self,
-        session: Session,
-        definition: Definition,
-        mirror: Mirror | None,
-        request: Request,
-        vectors: Vectors,
+        self, session: Session, definition: Definition, request: Request, vectors: Vectors
     ) -> None:
         self._session = session
-        self._mirror = mirror
+        self._index = definition.index
+        self._request = request
         self._vectors = vectors
-        self._request = {
-            "collection": request.collection_id,
-            "index": definition.index_id,
-            "one_table": definition.index is not None and definition.index.hasher.tables == 1,
-            "length": vectors.shape[1],
-            "k": request.k,
-            "radius": request.radius,
-            "filter": request.filter,
-        }
 
     def scan(self, rows: list[int], budget: int | None = None) -> list[Answer]:
-        return self._send(rows, [{"budget": budget}] * len(rows))
+        return self._take(rows, [{"budget": budget}] * len(rows))
 
     def nearest(self, rows: list[int], sketches: Sketches, codes: Ints, size: int) -> list[Answer]:
         """Rerank the `size` sets with the nearest sketches in each query's buckets."""
-        if self._mirror is None:
-            steps = [{"codes": _literal(row), "size": size} for row in codes]
-            return self._send(rows, steps, sketches[rows])
-        with self._mirror.lock:
-            moment = self._mirror.moment
-            listed = self._mirror.buckets.nearest(sketches[rows], codes, size)
-        answers = self._rerank(rows, [keys for keys, _ in listed], moment)
-        return [
-            Answer(*answer[:4], edge, keys)
-            for answer, (keys, edge) in zip(answers, listed, strict=True)
-        ]
+        steps = [{"codes": _literal(row), "size": size} for row in codes]
+        return self._take(rows, steps, _some(sketches, rows))
 
     def cover(self, regions: list[Region], sketches: Sketches, most: int) -> list[Answer | None]:
         """Rerank each region along with its first hits. None where it has `most` sets or more."""
-        if self._mirror is not None:
-            return self._cover_from_mirror(self._mirror, regions, sketches, most)
         rows = [region.row for region in regions]
         steps = [
             {
@@ -106,64 +82,110 @@ class Steps:
             }
             for _, codes, bound, first in regions
         ]
-        answers = self._send(rows, steps, sketches[rows])
+        answers = self._take(rows, steps, _some(sketches, rows))
         return [answer if answer.edge is None else None for answer in answers]
 
-    def _cover_from_mirror(
-        self, mirror: Mirror, regions: list[Region], sketches: Sketches, most: int
-    ) -> list[Answer | None]:
-        with mirror.lock:
-            moment = mirror.moment
-            found = [mirror.buckets.within(sketches[r.row], r.codes, r.bound) for r in regions]
-        results: list[Answer | None] = [None] * len(regions)
-        asked = {}
-        for i, (region, keys) in enumerate(zip(regions, found, strict=True)):
-            first = region.first
-            if first is not None and set(first.shortlist).issuperset(keys):
-                results[i] = first
-            elif len(keys) < most:
-                asked[i] = list({*keys, *(first.keys if first else ())})
-        answers = self._rerank([regions[i].row for i in asked], list(asked.values()), moment)
-        for i, answer in zip(asked, answers, strict=True):
-            results[i] = answer
-        return results
-
-    def _rerank(self, rows: list[int], lists: list[list[str]], moment: Any) -> list[Answer]:
-        steps = [{"keys": wire.array_literal(keys)} for keys in lists]
-        answers = self._send(rows, steps, moment=moment)
-        short = [keys for keys, one in zip(lists, answers, strict=True) if one.seen < len(keys)]
-        if short:
-            raise MirrorBehind([key for keys in short for key in keys])
-        return answers
-
-    def _send(
-        self,
-        rows: list[int],
-        steps: Sequence[dict[str, Any]],
-        sketches: Sketches | None = None,
-        moment: Any = None,
+    def _take(
+        self, rows: list[int], steps: Sequence[dict[str, Any]], sketches: Sketches | None = None
     ) -> list[Answer]:
-        if not rows:
-            return []
-        numbers = self._vectors[rows]
+        numbers, request, index = _some(self._vectors, rows), self._request, self._index
         if sketches is not None and sketches.dtype == np.uint8:
             for step, bits in zip(steps, np.unpackbits(sketches, axis=1) + ord("0"), strict=True):
                 step["signature"] = bits.tobytes().decode()
         elif sketches is not None:
             numbers = np.concatenate([numbers, sketches], axis=1)
-        request = self._request if moment is None else self._request | {"moment": moment}
-        params = json.dumps(request), Encoded(wire.real_array(numbers)), json.dumps(steps)
-        session = self._session
-        found = session.execute(session.statements["take_steps"], params, session.pool.prepares)
-        reply = json.loads(found[0][0])
+        reply = self._call(
+            "take_steps",
+            request.collection_id,
+            index and index.id,
+            index and index.hasher.tables,
+            wire.real_array(numbers),
+            self._vectors.shape[1],
+            json.dumps(steps),
+        )
+        return [
+            Answer(keys or [], distances or [], metadata or [], seen or 0, edge)
+            for keys, distances, metadata, seen, edge in reply
+        ]
+
+    def _call(self, query: str, *params: object) -> Any:
+        _, k, _, radius, path = self._request
+        reply = json.loads(self._session.call(query, (*params, k, path, radius)))
         if reply == "rebuilt":
             raise Rebuilt
         if reply == "written":
-            raise MirrorBehind([])
+            raise MirrorBehind
+        return reply
+
+
+class MirrorSteps(Steps):
+    """The mirror makes the short lists, and the server reranks: see storage/sql/mirror.sql."""
+
+    def __init__(self, mirror: Mirror, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._mirror = mirror
+
+    def nearest(self, rows: list[int], sketches: Sketches, codes: Ints, size: int) -> list[Answer]:
+        with self._mirror.lock:
+            moment = self._mirror.moment
+            places, squares = self._mirror.buckets.nearest(_some(sketches, rows), codes, size)
+        listed = places.tolist()
+        found = zip(
+            self._rerank(rows, places, listed, moment), listed, squares[:, -1].tolist(), strict=True
+        )
         return [
-            Answer(keys or [], distances or [], metadata or [], seen, edge)
-            for keys, distances, metadata, seen, edge in reply
+            Answer(keys, distances, metadata, seen, None if own[-1] < 0 else square**0.5, own)
+            for (keys, distances, metadata, seen), own, square in found
         ]
+
+    def cover(self, regions: list[Region], sketches: Sketches, most: int) -> list[Answer | None]:
+        with self._mirror.lock:
+            moment, buckets = self._mirror.moment, self._mirror.buckets
+            found = [buckets.within(sketches[r.row], r.codes, r.bound).tolist() for r in regions]
+        results: list[Answer | None] = [None] * len(regions)
+        asked = {}
+        for i, (region, places) in enumerate(zip(regions, found, strict=True)):
+            known = set(region.first.places if region.first else ())
+            if region.first is not None and known.issuperset(places):
+                results[i] = region.first
+            elif len(places) < most:
+                asked[i] = list(known.union(places))
+        if asked:
+            size = max(1, *map(len, asked.values()))
+            listed = [own + [-1] * (size - len(own)) for own in asked.values()]
+            rows = [regions[i].row for i in asked]
+            for i, answer in zip(
+                asked, self._rerank(rows, np.array(listed), listed, moment), strict=True
+            ):
+                results[i] = Answer(*answer)
+        return results
+
+    def _rerank(
+        self, rows: list[int], places: Ints, listed: list[list[int]], moment: str | None
+    ) -> list[Any]:
+        mirror = self._mirror
+        now, *answers = self._call(
+            "rerank_places",
+            self._request.collection_id,
+            mirror.index.id,
+            mirror.epoch,
+            moment,
+            wire.real_array(_some(self._vectors, rows)),
+            self._vectors.shape[1],
+            wire.tid_array(places),
+            places.shape[1],
+        )
+        if now != moment:
+            mirror.still_whole(moment, now)
+        # Without any hit the count is unknown. The search then widens, or it has its answer.
+        gaps = [i for i, own in enumerate(listed) if 0 < answers[i][3] < len(own) - own.count(-1)]
+        if gaps:
+            raise MirrorBehind(places[gaps])
+        return answers
+
+
+def _some(matrix: Any, rows: list[int]) -> Any:
+    return matrix if len(matrix) == 1 else matrix[rows]
 
 
 def _literal(codes: Ints) -> str:

@@ -23,6 +23,7 @@ from slosh_db.storage.session import Conflict, ConnectionLost, Encoded, Session
 
 T = TypeVar("T")
 
+_PIECE_BYTES = 100_000  # fits a socket's buffer, so the server has work while we have ours
 _SHARED_TRIES = 4
 _WAIT_MILLISECONDS = 100
 
@@ -63,28 +64,26 @@ class Writer:
         if (unit, index_id) != (self.definition.space.unit, self.definition.index_id):
             self.definition = home.reload(session)
 
-    def store(self, stream: Iterable[list[Entry]]) -> Written:
-        return sum(map(self._store, self._encoded_ahead(stream)), Written())
+    def store(self, entries: Iterable[Entry]) -> Written:
+        """Three things overlap: the server takes in one batch, a thread embeds the next, and
+        between two pieces of COPY this thread reads and checks the one after that."""
+        source = batches.Batcher(entries, self.definition.space)
+        written, waiting = Written(), None
+        with ThreadPoolExecutor(1) as thread:
+            while (batch := source.take()) or waiting:
+                if self.definition.space.unit is None:
+                    self._fix_space(batch)
+                started = thread.submit(batches.encoded, batch, self.definition) if batch else None
+                if waiting:
+                    written += self._store(waiting.result(), source.read_ahead)
+                waiting = started
+        return written
 
     def erase(self, keys: list[str]) -> int:
         erased: int = self.session.value(
             "erase", collection=self.home.id, index=self.definition.index_id, keys=keys
         )
         return erased
-
-    def _encoded_ahead(self, stream: Iterable[list[Entry]]) -> Iterator[EncodedBatch]:
-        """Embeds each batch in a thread while the one before it is copied."""
-        with ThreadPoolExecutor(1) as thread:
-            waiting = None
-            for batch in stream:
-                if self.definition.space.unit is None:
-                    self._fix_space(batch)
-                started = thread.submit(batches.encoded, batch, self.definition)
-                if waiting is not None:
-                    yield waiting.result()
-                waiting = started
-            if waiting is not None:
-                yield waiting.result()
 
     def _fix_space(self, batch: list[Entry]) -> None:
         before = self.definition.space
@@ -99,7 +98,7 @@ class Writer:
         # Not shared through `home`: this transaction may yet roll back.
         self.definition = replace(self.definition, space=space)
 
-    def _store(self, batch: EncodedBatch) -> Written:
+    def _store(self, batch: EncodedBatch, meanwhile: Callable[[int], None]) -> Written:
         session, collection = self.session, self.home.id
         row_of = {entry.key: row for row, entry in enumerate(batch.entries)}
         changed = []
@@ -110,15 +109,24 @@ class Writer:
                 changed.append(key)
         replaced = self.erase(changed) if changed else 0
         if row_of:
-            self._copy(batch, list(row_of), list(row_of.values()))
+            self._copy(batch, list(row_of), list(row_of.values()), meanwhile)
         return Written(len(row_of) - replaced, replaced, len(batch.entries) - len(row_of))
 
-    def _copy(self, batch: EncodedBatch, keys: list[str], chosen: list[int]) -> None:
+    def _copy(
+        self,
+        batch: EncodedBatch,
+        keys: list[str],
+        chosen: list[int],
+        meanwhile: Callable[[int], None],
+    ) -> None:
         def pieces(*columns: list[wire.Field]) -> Iterator[bytes]:
-            for start in range(0, len(chosen), 256):
-                part = chosen[start : start + 256]
+            size = sum(sum(map(len, column)) for column in columns)
+            step = _PIECE_BYTES * len(batch.entries) // size + 1
+            for start in range(0, len(chosen), step):
+                part = chosen[start : start + step]
                 fields = ([column[row] for row in part] for column in columns)
                 yield wire.copy_rows(wire.integer(self.home.id), *fields)
+                meanwhile((len(part) + 1) // 2)
 
         self.session.copy("sets", pieces(batch.keys, batch.metadata, batch.points, batch.weights))
         self.session.copy("vectors", pieces(batch.keys, batch.metadata, batch.vectors))
@@ -134,17 +142,19 @@ def upsert(home: Home, records: Iterable[Record]) -> Written:
         raise InvalidInput("upsert takes an iterable of Records, such as a list")
     space = home.definition.space
 
-    def stream() -> Iterator[list[Entry]]:
-        return batches.batched((batches.checked(record, space) for record in records), space)
+    def checked() -> Iterator[Entry]:
+        copy = not isinstance(records, list | tuple)  # a generator may fill one array again
+        return (batches.checked(record, space, copy) for record in records)
 
     if isinstance(records, Sequence):
-        return shared(home, lambda writer: writer.store(stream()))
-    rest = stream()
-    start = list(islice(rest, 2))
-    if len(start) < 2:
+        return shared(home, lambda writer: writer.store(checked()))
+    rest = checked()
+    start = batches.Batcher(rest, space).take()
+    following = list(islice(rest, 1))
+    if not following:
         return shared(home, lambda writer: writer.store(start))
     home.pool.retrying(home.reload)  # finds a dead connection while the stream is still whole
-    return alone(home, lambda writer: writer.store(chain(start, rest)))
+    return alone(home, lambda writer: writer.store(chain(start, following, rest)))
 
 
 def shared(home: Home, work: Callable[[Writer], T], ever_alone: bool = True) -> T:

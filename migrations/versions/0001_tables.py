@@ -26,6 +26,12 @@ _TUNING = (
     " ALTER metadata SET STATISTICS 0",
     "ALTER TABLE slosh.vectors ALTER embedding SET STATISTICS 0",
     "ALTER TABLE slosh.buckets ALTER sketch SET STATISTICS 0, ALTER signature SET STATISTICS 0",
+    # A tenth of the usual sample tells the plans all that they need.
+    "ALTER TABLE slosh.sets ALTER collection_id SET STATISTICS 10, ALTER key SET STATISTICS 10",
+    "ALTER TABLE slosh.vectors ALTER collection_id SET STATISTICS 20, ALTER key SET STATISTICS 10,"
+    " ALTER metadata SET STATISTICS 20",
+    "ALTER TABLE slosh.buckets ALTER index_id SET STATISTICS 10, ALTER key SET STATISTICS 10,"
+    " ALTER code SET STATISTICS 10, ALTER written SET STATISTICS 10",
     # Plans are shared by all collections, so they must assume that any one may be the largest.
     "ALTER TABLE slosh.sets ALTER collection_id SET (n_distinct = 1)",
     "ALTER TABLE slosh.vectors ALTER collection_id SET (n_distinct = 1)",

@@ -13,7 +13,8 @@ def check_degrees(one: PointSet, subject: str) -> None:
     # Tracks are often unwrapped across the date line, so longitudes may run on for some turns.
     if (np.abs(one.points) > (3600, 90)).any():
         raise InvalidInput(
-            f"{subject} has a point that is not (longitude, latitude) in degrees, within 3600 and 90"
+            f"{subject} has a point that is not (longitude, latitude) in degrees, "
+            "within 3600 and 90"
         )
 
 

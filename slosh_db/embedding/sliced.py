@@ -86,6 +86,14 @@ class SlicedWasserstein(Embedding):
         return vectors
 
     def _sliced(self, sets: Sequence[PointSet], rays: Floats) -> Floats:
+        if len(sets) == 1 and self.slicer == "linear":  # a query: stacking would double its time
+            points, weights = sets[0]
+            if len(points) * self.slices <= WORK_NUMBERS:
+                slices = rays @ (points - points[0]).T
+                cells = quantiles(slices, weights, self.quantiles, self.interpolate)
+                cells += (rays @ points[0])[:, None]
+                return cells.reshape(1, -1) / math.sqrt(self._length)
+
         result = np.empty((len(sets), self.slices, self.quantiles))
         for members in _stacks(sets, max(self.slices, self.dim)):
             first = sets[members[0]]

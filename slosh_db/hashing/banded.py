@@ -20,7 +20,7 @@ class BandedHasher(Hasher):
     """A code is (table << 56) + the sum of cell * multiplier over the table's functions."""
 
     @abstractmethod
-    def _values(self, centered: Floats) -> tuple[Floats, Sketches]:
+    def _values(self, centered: Vectors) -> tuple[Floats, Sketches]:
         """The functions' real values, table after table, and the sketches."""
 
     def _cells(self, values: Floats) -> tuple[Ints, Ints, Floats]:

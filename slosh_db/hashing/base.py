@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,17 +21,28 @@ class Probes:
     """Where to look, with one row for each query."""
 
     sketches: Sketches
-    codes: Ints  # every bucket worth a look
+    codes: Ints | None  # every bucket worth a look; None where a cost's column is its code
     costs: Floats  # how unlikely each is to hold a neighbour, in units of squared distance
     norms: Floats  # the query's distance from the center
     stretches: Floats  # the distance that one unit between sketches stands for
 
-    def cheapest(self, rows: Any, count: int) -> Ints:
-        """The codes of the `count` best buckets of each of these queries, in no order."""
-        count = min(count, self.costs.shape[1])
-        best = np.argpartition(self.costs[rows], count - 1, axis=1)[:, :count]
-        codes: Ints = self.codes[np.asarray(rows)[:, None], best]
-        return codes
+    def cheapest(self, rows: list[int], count: int) -> tuple[Ints, list[float]]:
+        """For each of these queries, its `count` best codes in no order and the next cost."""
+        everyone = len(rows) == len(self.costs)
+        costs = self.costs if everyone else self.costs[rows]
+        if count >= costs.shape[1]:
+            codes = np.arange(costs.shape[1])[None].repeat(len(rows), 0)
+            return self._coded(rows, codes), [np.inf] * len(rows)
+        ranked = costs.argpartition(count, axis=1)
+        return self._coded(rows, ranked[:, :count]), costs[
+            range(len(rows)), ranked[:, count]
+        ].tolist()
+
+    def codes_of(self, row: int) -> Ints:
+        return np.arange(self.costs.shape[1]) if self.codes is None else self.codes[row]
+
+    def _coded(self, rows: list[int], columns: Ints) -> Ints:
+        return columns if self.codes is None else np.take_along_axis(self.codes[rows], columns, 1)
 
 
 @dataclass(eq=False)
@@ -59,7 +69,7 @@ class Hasher(ABC):
     def could_file(self, probes: Probes, row: int, codes: list[int]) -> bool:
         """Whether these are the vector's own buckets, allowing for rounding at their borders."""
         nearly_free = probes.costs[row] <= (10 * ROUNDING * probes.norms[row]) ** 2
-        return set(probes.codes[row][nearly_free].tolist()).issuperset(codes)
+        return set(probes.codes_of(row)[nearly_free].tolist()).issuperset(codes)
 
     def sketch_distances(self, first: Sketches, second: Sketches) -> Floats:
         distances: Floats = np.linalg.norm(first.astype(np.float64) - second, axis=-1)
@@ -69,15 +79,11 @@ class Hasher(ABC):
     def tables(self) -> int:
         return int(self.settings.get("tables", 1))
 
-    @cached_property
-    def _wide(self) -> dict[str, Floats]:
-        return {name: array.astype(np.float64) for name, array in self.arrays.items()}
+    def _centered(self, vectors: Vectors) -> Vectors:
+        return vectors - self.arrays["center"]
 
-    def _centered(self, vectors: Vectors) -> Floats:
-        return vectors - self._wide["center"]
-
-    def _sketch(self, centered: Floats) -> Sketches:
-        return (centered @ self._wide["axes"].T).astype(np.float32)
+    def _sketch(self, centered: Vectors) -> Sketches:
+        return centered @ self.arrays["axes"].T
 
 
 @dataclass(kw_only=True)
@@ -103,13 +109,13 @@ class HashFamily(ABC):
     def train(self, sample: Vectors, count: int) -> Hasher: ...
 
 
-def row_norms(rows: Floats) -> Floats:
-    norms: Floats = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+def row_norms(rows: NDArray[Any]) -> Floats:
+    norms: Floats = np.sqrt(np.vecdot(rows, rows), dtype=np.float64)
     return norms
 
 
-def squared_distances(first: Floats, second: Floats) -> Floats:
-    squares = first @ (-2 * second).T
+def squared_distances(first: NDArray[Any], second: NDArray[Any]) -> Floats:
+    squares: Floats = (-2 * first) @ second.T
     squares += np.einsum("ij,ij->i", second, second)
     squares += np.einsum("ij,ij->i", first, first)[:, None]
     return squares

@@ -24,13 +24,15 @@ class Calibration:
         self._hasher = hasher
         self._queries = queries.astype(np.float64)
         self._probes = hasher.probe(queries)
+        self._sorted_costs = np.sort(self._probes.costs, axis=1)
+        self._narrow: bool | None = None
         shape = len(queries), _NEIGHBORS + 1  # a query is also its own neighbour
         self._squares = np.full(shape, np.inf)
         self._sketch_distances = np.full(shape, np.inf)
         self._codes = np.zeros((*shape, hasher.tables), np.int64)
 
     def observe(self, vectors: Vectors, codes: Ints, sketches: Sketches) -> None:
-        squares = squared_distances(self._queries, vectors.astype(np.float64))
+        squares = self._squares_to(vectors)
         for row, (kept, found) in enumerate(zip(self._squares, squares, strict=True)):
             new = np.flatnonzero(found < kept.max())
             if not len(new):
@@ -43,6 +45,19 @@ class Calibration:
             self._sketch_distances[row, leaving] = self._hasher.sketch_distances(
                 self._probes.sketches[row], sketches[entering]
             )
+
+    def _squares_to(self, vectors: Vectors) -> Floats:
+        """In float32 if the first vectors show that it can tell neighbours apart."""
+        if self._narrow is None:
+            squares = squared_distances(self._queries, vectors[:1000].astype(np.float64))
+            near = np.partition(squares, min(1, len(vectors) - 1), axis=1)[
+                :, min(1, len(vectors) - 1)
+            ]
+            self._narrow = bool(
+                np.quantile(near / (row_norms(self._queries) ** 2 + 1e-300), 0.1) > 0.01
+            )
+        kind = np.float32 if self._narrow else np.float64
+        return squared_distances(self._queries.astype(kind), vectors.astype(kind, copy=False))
 
     def efforts(self) -> list[Effort]:
         order = np.argsort(self._squares, axis=1)[:, 1:]
@@ -60,12 +75,12 @@ class Calibration:
     ) -> list[Effort]:
         # Duplicates are always found, so they say nothing about other queries.
         usable = np.isfinite(radii) & (radii > ROUNDING * row_norms(self._queries))
-        proof = Effort(k, 1, max(8, self._hasher.tables), 2 * k + 8, None, 1, 0)
+        proof = Effort(k, 1, max(8, self._hasher.tables), 2 * k + 8, None, 0, 1, 0)
         if usable.sum() < _FEWEST_QUERIES:
             return [proof]
         radii, sketched = radii[usable, None], sketched[usable]
         cost_ratios, sketch_ratios = costs[usable] / radii**2, sketched[:, :k] / radii
-        probe_costs = self._probes.costs[usable]
+        probe_costs = self._sorted_costs[usable]
 
         efforts = []
         for recall in _RECALLS:
@@ -79,15 +94,18 @@ class Calibration:
                 reach, thinning = max(reach, beyond.reach), max(thinning, beyond.thinning)
             reach = max(reach, 0.5 * recall**8)
             thinning = min(thinning, 1 if self._hasher.bounded else float(sketch_ratios.max()))
-            probes = np.quantile((probe_costs <= reach * radii**2).sum(axis=1), 0.7)
-            shortlist = np.quantile((sketched <= thinning * radii).sum(axis=1), 0.85)
+            usual = np.quantile((probe_costs <= reach * radii**2).sum(axis=1), 0.7)
+            probes = min(max(math.ceil(usual), 4, self._hasher.tables), probe_costs.shape[1] - 1)
+            shortlist = np.quantile((sketched <= thinning * radii).sum(axis=1), 0.9)
+            next_ratios = probe_costs[:, probes : probes + 1] / radii**2
             efforts.append(
                 Effort(
                     k=k,
                     recall=recall,
-                    probes=max(math.ceil(probes), 4, self._hasher.tables),
+                    probes=max(probes, 1),
                     shortlist=max(math.ceil(shortlist), k) + 2,
                     reach=reach,
+                    alarm=_alarm(cost_ratios, next_ratios, reach, recall),
                     thinning=thinning,
                     typical=float(np.median(radii)),
                 )
@@ -101,12 +119,21 @@ class Calibration:
         """For each neighbour, the cost of the first probe that finds it."""
         result = np.empty(self._squares.shape)
         for row, wanted in enumerate(self._codes):
-            codes = self._probes.codes[row]
+            codes = self._probes.codes_of(row)
             order = np.argsort(codes, kind="stable")
             at = order[np.searchsorted(codes, wanted, sorter=order).clip(max=len(codes) - 1)]
             costs = np.where(codes[at] == wanted, self._probes.costs[row, at], np.inf)
             result[row] = costs.min(axis=1)
         return result
+
+
+def _alarm(cost_ratios: Floats, next_ratios: Floats, reach: float, recall: float) -> float:
+    """The first pass often finds more than it must, so a second one can be spared near `reach`."""
+    for alarm in (0.6 * reach, 0.7 * reach, 0.8 * reach, 0.9 * reach):
+        searched = np.where(next_ratios <= alarm, reach, next_ratios * (1 - 1e-9))
+        if (cost_ratios > searched).mean() <= 0.6 * _BUCKET_SHARE * (1 - recall):
+            return alarm
+    return reach
 
 
 def _exceeded_by(ratios: Floats, share: float) -> float:

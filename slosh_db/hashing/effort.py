@@ -11,10 +11,10 @@ from slosh_db.hashing.base import ROUNDING
 class Effort:
     """One measured setting.
 
-    A result whose last hit lies at distance r is accepted once the search has reranked every
-    set whose bucket costs at most `reach` * r**2 and whose sketch lies within `sketch_bound`.
-    Both scale with r, so a filter, deletions or drift widen a search by themselves. `probes`
-    and `shortlist` size the first pass, so that it usually is enough.
+    A first pass of `probes` buckets and a `shortlist` finds a last hit at distance r. It stands
+    unless it left out a bucket that costs at most `alarm` * r**2, or a sketch within
+    `sketch_bound`. Then a second pass takes those sketches, in buckets up to `reach` * r**2.
+    All scale with r, so a filter, deletions or drift widen a search by themselves.
     """
 
     k: int
@@ -22,6 +22,7 @@ class Effort:
     probes: int
     shortlist: int
     reach: float | None  # None asks for a proof
+    alarm: float
     thinning: float  # the sketch's distance over the true one, that few neighbours exceed
     typical: float  # the usual r
 
@@ -35,7 +36,7 @@ class Effort:
 def choose(efforts: Sequence[Effort], k: int, recall: float, narrowed: bool) -> Effort:
     level = 1 if k <= 3 else 10 if k <= 30 else 100
     effort = next(one for one in efforts if one.k == level and one.recall >= recall)
-    more = max(1.0, k / level) * (2.5 if narrowed else 1)
+    more = max(1.0, k / level) * (2.2 if narrowed else 1)
     return replace(
         effort,
         probes=math.ceil(effort.probes * math.sqrt(more)),

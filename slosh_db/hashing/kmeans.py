@@ -15,42 +15,33 @@ from slosh_db.hashing.base import (
     Probes,
     Sketches,
     row_norms,
-    squared_distances,
 )
 from slosh_db.points import Floats, Ints, Vectors
 
 _MOST_BUCKETS = 32_768
+_PAIRS_AT_ONCE = 500_000  # their distances stay in the processor's cache
 
 
 class KMeansHasher(Hasher):
     bounded = True
 
     def encode(self, vectors: Vectors) -> tuple[Ints, Sketches]:
-        import faiss
-
         sketches = self._sketch(self._centered(vectors))
-        squares, nearest = faiss.knn(sketches, self.arrays["centroids"], 2)
-        codes = nearest[:, :1].copy()
-        # Exact search needs the truly nearest centroid, and faiss rounds to float32.
-        wide = sketches.astype(np.float64)
-        doubt = 4e-6 * (2 * row_norms(wide) + np.sqrt(squares[:, 0].clip(min=0))) ** 2
-        unsure = np.flatnonzero(~(squares[:, 1] - squares[:, 0] > doubt))
-        for rows in np.array_split(unsure, len(unsure) // 256 + 1):
-            codes[rows, 0] = squared_distances(wide[rows], self._wide["centroids"]).argmin(axis=1)
-        return codes, sketches
+        step = _PAIRS_AT_ONCE // len(self._centroids) + 1
+        blocks = (sketches[start : start + step] for start in range(0, len(sketches), step))
+        return np.concatenate([self._nearest(block) for block in blocks])[:, None], sketches
 
     def probe(self, vectors: Vectors) -> Probes:
         centered = self._centered(vectors)
         sketches = self._sketch(centered)
         costs = self._relative_squares(sketches.astype(np.float64))
         costs -= costs.min(axis=1, keepdims=True)
-        codes = np.broadcast_to(self._codes, costs.shape)
-        return Probes(sketches, codes, costs, row_norms(centered), np.ones(len(vectors)))
+        return Probes(sketches, None, costs, row_norms(centered), np.ones(len(vectors)))
 
     def buckets_within(self, probes: Probes, row: int, radius: float) -> Ints:
         """A bucket lies beyond its bisector with the nearest centroid: cost / (2 * separation)."""
         costs = probes.costs[row]
-        home = self._wide["centroids"][costs.argmin()]
+        home = self._centroids[costs.argmin()]
         to_home = np.linalg.norm(home - probes.sketches[row])
         noise = 1e-14 * (home @ home)
         squares = self._relative_squares(home[None])[0] + home @ home
@@ -64,6 +55,19 @@ class KMeansHasher(Hasher):
             return True
         return codes[0] in self.buckets_within(probes, row, ROUNDING * probes.norms[row])
 
+    def _nearest(self, sketches: Vectors) -> Ints:
+        """Exact search needs the truly nearest centroid, so float64 settles the close calls."""
+        doubled, own = self._narrow_expansion
+        squares, rows = sketches @ doubled, np.arange(len(sketches))
+        squares += own
+        codes: Ints = squares.argmin(axis=1)
+        best = squares[rows, codes]
+        squares[rows, codes] = np.inf
+        doubt = 4e-6 * (row_norms(sketches) + np.sqrt(own[codes])) ** 2 + 1e-35
+        unsure = np.flatnonzero(squares.min(axis=1) - best <= doubt)
+        codes[unsure] = self._relative_squares(sketches[unsure].astype(np.float64)).argmin(axis=1)
+        return codes
+
     def _relative_squares(self, points: Floats) -> Floats:
         """Squared distances to the centroids, less each point's own squared norm."""
         doubled, squares = self._expansion
@@ -73,12 +77,15 @@ class KMeansHasher(Hasher):
 
     @cached_property
     def _expansion(self) -> tuple[Floats, Floats]:
-        centroids = self._wide["centroids"]
-        return np.ascontiguousarray(-2 * centroids.T), row_norms(centroids) ** 2
+        return np.ascontiguousarray(-2 * self._centroids.T), row_norms(self._centroids) ** 2
 
     @cached_property
-    def _codes(self) -> Ints:
-        return np.arange(len(self.arrays["centroids"]))
+    def _narrow_expansion(self) -> list[Vectors]:
+        return [part.astype(np.float32) for part in self._expansion]
+
+    @cached_property
+    def _centroids(self) -> Floats:
+        return self.arrays["centroids"].astype(np.float64)
 
 
 @dataclass(kw_only=True)
@@ -96,7 +103,7 @@ class KMeans(HashFamily):
         self.sketch = options.whole("sketch", self.sketch, 0, sketch.WIDEST)
 
     def sample_size(self, count: int) -> int:
-        return max(10_000, 20 * self._bucket_count(count))
+        return max(10_000, 16 * self._bucket_count(count))
 
     def train(self, sample: Vectors, count: int) -> Hasher:
         import faiss
@@ -108,7 +115,7 @@ class KMeans(HashFamily):
         _, distinct = np.unique(sketches.sum(axis=1, dtype=np.float64), return_index=True)
         buckets = max(1, min(self._bucket_count(count), len(distinct) // 4))
         means = faiss.Kmeans(
-            sketches.shape[1], buckets, niter=6, seed=self.seed, min_points_per_centroid=1
+            sketches.shape[1], buckets, niter=4, seed=self.seed, min_points_per_centroid=1
         )
         means.train(sketches[np.sort(distinct)])
         centroids = np.unique(means.centroids, axis=0)
@@ -116,4 +123,4 @@ class KMeans(HashFamily):
         return KMeansHasher(settings, arrays | {"centroids": centroids})
 
     def _bucket_count(self, count: int) -> int:
-        return self.buckets or min(round(8 * math.sqrt(count)), count // 16 + 1, _MOST_BUCKETS)
+        return self.buckets or min(round(6 * math.sqrt(count)), count // 16 + 1, _MOST_BUCKETS)

@@ -19,11 +19,11 @@ class OporpHasher(BandedHasher):
     paper's normalised estimate of the cosine.
     """
 
-    def _values(self, centered: Floats) -> tuple[Floats, Sketches]:
-        bins = centered @ self._wide["axes"].T
+    def _values(self, centered: Vectors) -> tuple[Floats, Sketches]:
+        bins = self._sketch(centered)
         scales = row_norms(centered) / np.maximum(row_norms(bins), 1e-30)
         sketches = (bins * scales[:, None]).astype(np.float32)
-        return sketches @ self._wide["planes"].T, sketches
+        return (sketches @ self.arrays["planes"].T).astype(np.float64), sketches
 
 
 @dataclass(kw_only=True)

@@ -14,9 +14,9 @@ _FARTHEST_CELL = 2**19  # with multipliers below 2**31, a code stays within its 
 
 
 class PStableHasher(BandedHasher):
-    def _values(self, centered: Floats) -> tuple[Floats, Sketches]:
+    def _values(self, centered: Vectors) -> tuple[Floats, Sketches]:
         sketches = self._sketch(centered)
-        return sketches @ self._wide["planes"].T + self.settings["offsets"], sketches
+        return sketches @ self.arrays["planes"].T + self.settings["offsets"], sketches
 
     def _cells(self, values: Floats) -> tuple[Ints, Ints, Floats]:
         width = self.settings["width"]

@@ -15,8 +15,8 @@ from slosh_db.points import Floats, Vectors
 class SignHasher(BandedHasher):
     """The sketch is the whole code, and the tables are bands of its first bits."""
 
-    def _values(self, centered: Floats) -> tuple[Floats, Sketches]:
-        values = centered @ self._wide["planes"].T
+    def _values(self, centered: Vectors) -> tuple[Floats, Sketches]:
+        values = (centered @ self.arrays["planes"].T).astype(np.float64)
         banded = self.tables * self.settings["code_length"]
         return values[:, :banded], np.packbits(values > 0, axis=1)
 

@@ -8,12 +8,12 @@ from slosh_db.points import Floats, Vectors
 WIDEST = 256
 _WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128)
 _ENOUGH = 0.85
-_ROWS = 8192
+_ROWS = 4096
 
 
 def inliers(sample: Vectors) -> Vectors:
     """The sample without sets so far out that they would take over the mean and the axes."""
-    distances = row_norms(np.asarray(sample - np.median(sample[:1000], axis=0), np.float64))
+    distances = row_norms(sample - np.median(sample[:200], axis=0))
     keep = distances <= 100 * np.quantile(distances, 0.9)
     return sample if keep.all() else sample[keep]
 

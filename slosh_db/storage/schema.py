@@ -18,6 +18,7 @@ _FUNCTION_FILES = (
     "embedding",
     "hashing",
     "passes",
+    "mirror",
     "search",
     "writing",
     "attach",

@@ -2,26 +2,31 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import resources
 from itertools import count
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import psycopg
 from psycopg.adapt import Dumper
 from psycopg.pq import Format, TransactionStatus
+from psycopg.rows import tuple_row
 from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
+from sqlalchemy.pool import PoolProxiedConnection
 
 from slosh_db.errors import InvalidInput, NotFound, SchemaError, ServerError, SloshError
-from slosh_db.storage import wire
+from slosh_db.storage import direct, wire
 
 T = TypeVar("T")
 Row = tuple[Any, ...]
 
+_MOST_IDLE = 8
+
 _cursor_numbers = count()
+_inherited: list["Session"] = []  # collecting these would send a rollback down a parent's socket
 
 
 class Encoded(bytes):
@@ -61,14 +66,41 @@ def _statements(vector_schema: str) -> dict[str, str]:
 class Session:
     """One connection, in autocommit outside `transaction`."""
 
-    def __init__(self, connection: psycopg.Connection[Row], pool: "Pool") -> None:
-        self.connection = connection
+    def __init__(self, lent: PoolProxiedConnection, pool: "Pool") -> None:
         self.pool = pool
-        self.statements = _statements(pool.vector_schema)
+        self.connection = cast("psycopg.Connection[Row]", lent.driver_connection)
+        self._lent = lent
+        if "slosh" not in lent.info:
+            self.connection.adapters.register_dumper(Encoded, _EncodedDumper)
+            lent.info["slosh"] = set()
+        self._prepared: set[str] = lent.info["slosh"]
+        self._was_autocommit = self.connection.autocommit
+        self.connection.autocommit = True
 
-    def execute(self, statement: str, params: Any, prepare: bool = False) -> list[Row]:
-        cursor = self.connection.execute(statement, params, prepare=prepare, binary=True)
+    @property
+    def sound(self) -> bool:
+        return self.connection.pgconn.transaction_status == TransactionStatus.IDLE
+
+    @property
+    def statements(self) -> dict[str, str]:
+        return _statements(self.pool.vector_schema)
+
+    def release(self) -> None:
+        if self.sound:
+            self.connection.autocommit = self._was_autocommit
+        else:
+            self._lent.invalidate()
+        self._lent.close()
+
+    def execute(self, statement: str, params: Any) -> list[Row]:
+        cursor = self.connection.cursor(binary=True, row_factory=tuple_row)
+        cursor.execute(statement, params, prepare=False)
         return cursor.fetchall() if cursor.rownumber is not None else []
+
+    def call(self, query: str, params: Sequence[object]) -> bytes:
+        """The one value of a search's statement."""
+        prepared = self._prepared if self.pool.prepares else None
+        return direct.call(self.connection, query, self.statements[query], params, prepared)
 
     def run(self, query: str, /, **params: Any) -> list[Row]:
         return self.execute(self.statements[query], _adapted(params))
@@ -113,49 +145,64 @@ class Session:
 class Pool:
     """Lends out an engine's connections, and turns their errors into ours."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, owned: bool) -> None:
         self.engine = engine
         self.vector_schema = "public"
         self.citus = False
         # Behind a pooler, a prepared statement may be on another backend next time.
         self.prepares = False
-        self.closed = False
+        # Checking a connection out and in costs a tenth of a search, so a few stay out,
+        # unless the engine is the application's.
+        self._idle: list[Session] = []
+        self._most_idle = _MOST_IDLE if owned else 0
+        self._owned = owned
+        self._closed = False
         self._pid = os.getpid()
 
     @contextmanager
     def session(self) -> Iterator[Session]:
-        if self.closed:
-            raise InvalidInput("this database has been closed")
-        if self._pid != os.getpid():  # after a fork, the connections are the parent's
-            self.engine.dispose(close=False)
-            self._pid = os.getpid()
-        with translated():
-            lent = self.engine.raw_connection()
-        connection: Any = lent.driver_connection
-        if "slosh" not in lent.info:
-            connection.adapters.register_dumper(Encoded, _EncodedDumper)
-            lent.info["slosh"] = True
-        autocommit = connection.autocommit
+        session = self._borrow()
+        connection = session.connection
         try:
-            if not autocommit:
-                connection.autocommit = True
-            yield Session(connection, self)
+            yield session
         except psycopg.Error as error:
             if connection.closed:
-                self.engine.dispose()  # the others are likely dead too
+                self._discard_idle()  # the others are likely dead too
                 raise ConnectionLost(f"the connection to the server was lost: {error}") from error
             raise _ours(error) from error
         finally:
-            if connection.pgconn.transaction_status != TransactionStatus.IDLE:
-                lent.invalidate()
-            elif not autocommit:
-                connection.autocommit = False
-            lent.close()
+            if session.sound and len(self._idle) < self._most_idle:
+                self._idle.append(session)
+            else:
+                session.release()
+
+    def close(self) -> None:
+        self._closed, self._most_idle = True, 0
+        if self._owned and self._pid == os.getpid():
+            self._discard_idle()
+
+    def _borrow(self) -> Session:
+        if self._closed:
+            raise InvalidInput("this database has been closed")
+        if self._pid != os.getpid():  # after a fork, the connections are the parent's
+            _inherited.extend(self._idle)
+            self._idle, self._pid = [], os.getpid()
+            self.engine.dispose(close=False)
+        with suppress(IndexError):
+            return self._idle.pop()
+        with translated():
+            return Session(self.engine.raw_connection(), self)
+
+    def _discard_idle(self) -> None:
+        idle, self._idle = self._idle, []
+        for session in idle:
+            session.release()
+        self.engine.dispose()
 
     @contextmanager
     def begin(self) -> Iterator[Connection]:
         """A SQLAlchemy transaction, for work that applications also do on their own connections."""
-        self.retrying(lambda session: session.run("environment"))  # weeds out dead connections
+        self.retrying(lambda session: session.run("environment"))  # notices a restart
         with translated(), self.engine.connect() as connection:
             connection.execution_options(isolation_level="READ COMMITTED")
             with connection.begin():

@@ -2,13 +2,14 @@
 
 import struct
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from slosh_db.points import Floats, Vectors
+from slosh_db.points import Floats, Ints, Vectors
 
 # A field of a COPY row: its length, then its bytes.
 Field = bytes
@@ -17,7 +18,10 @@ NULL = struct.pack(">i", -1)
 COPY_START = b"PGCOPY\n\xff\r\n\0" + bytes(8)
 COPY_END = struct.pack(">h", -1)
 
-_FLOAT4, _FLOAT8 = 700, 701
+_TID, _FLOAT4, _FLOAT8 = 27, 700, 701
+# The size overwrites the two unused bytes at the top of the place.
+_TID_ELEMENT = np.dtype({"names": ["size", "place"], "formats": [">i4", ">i8"], "offsets": [0, 2]})
+_ELEMENTS = {kind: np.dtype([("size", ">i4"), ("value", kind)]) for kind in (">f4", ">f8")}
 _length = struct.Struct(">i").pack
 
 
@@ -33,7 +37,7 @@ def bigint(value: int | None) -> Field:
     return NULL if value is None else struct.pack(">iq", 8, value)
 
 
-def bigints(values: NDArray[np.int64]) -> list[Field]:
+def bigints(values: Ints) -> list[Field]:
     return _fixed(values[:, None].astype(">i8"), b"")
 
 
@@ -72,6 +76,18 @@ def real_array(values: Vectors) -> bytes:
     return _array_header((values.size,), _FLOAT4) + _elements(values.ravel(), ">f4")
 
 
+def tid_array(places: Ints) -> bytes:
+    """A place is a row's ctid as one integer. -1 gives a ctid that no row has."""
+    elements = np.empty(places.size, _TID_ELEMENT)
+    elements["place"] = places.ravel()
+    elements["size"] = 6
+    return _array_header((places.size,), _TID) + elements.tobytes()
+
+
+def read_tids(values: Sequence[bytes]) -> Ints:
+    return np.array([int.from_bytes(value) for value in values], np.int64)
+
+
 def copy_rows(*columns: Field | Iterable[Field]) -> bytes:
     """Rows for COPY. A single field stands for a column that repeats it."""
     filled = [repeat(column) if isinstance(column, bytes) else column for column in columns]
@@ -84,7 +100,7 @@ def read_array(data: bytes) -> Floats:
     shape = struct.unpack_from(f">{2 * dims}i", data, 12)[::2] or (0,)
     if has_nulls:  # only a user's own table can hold these, and the checks refuse NaN
         return np.full(shape, np.nan)
-    elements = np.frombuffer(data, [("size", ">i4"), ("value", ">f8")], offset=12 + 8 * dims)
+    elements = np.frombuffer(data, _ELEMENTS[">f8"], offset=12 + 8 * dims)
     return elements["value"].astype(np.float64).reshape(shape)
 
 
@@ -101,14 +117,15 @@ def array_literal(values: Sequence[str]) -> str:
     return '{"' + escaped.replace("\0", '","') + '"}'
 
 
+@lru_cache(maxsize=1024)
 def _array_header(shape: tuple[int, ...], element_type: int) -> bytes:
     bounds = [number for size in shape for number in (size, 1)]
     return struct.pack(f">{3 + len(bounds)}i", len(shape), 0, element_type, *bounds)
 
 
 def _elements(values: NDArray[Any], kind: str) -> memoryview:
-    elements = np.empty(len(values), [("size", ">i4"), ("value", kind)])
-    elements["size"] = np.dtype(kind).itemsize
+    elements = np.empty(len(values), _ELEMENTS[kind])
+    elements["size"] = elements.itemsize - 4
     elements["value"] = values
     return elements.view(np.uint8).data
 

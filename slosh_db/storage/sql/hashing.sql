@@ -138,11 +138,11 @@ END $$;
 CREATE OR REPLACE FUNCTION slosh._effort(
     efforts jsonb, k integer, recall float8, narrowed boolean,
     OUT probes integer, OUT shortlist integer,
-    OUT reach float8, OUT thinning float8, OUT typical float8
+    OUT reach float8, OUT alarm float8, OUT thinning float8, OUT typical float8
 ) LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     level integer := CASE WHEN k <= 3 THEN 1 WHEN k <= 30 THEN 10 ELSE 100 END;
-    more float8 := greatest(1, k::float8 / level) * CASE WHEN narrowed THEN 2.5 ELSE 1 END;
+    more float8 := greatest(1, k::float8 / level) * CASE WHEN narrowed THEN 2.2::float8 ELSE 1 END;
     effort jsonb := jsonb_path_query_first(
         efforts, 'strict $[*] ? (@.k == $k && @.recall >= $recall)',
         jsonb_build_object('k', level, 'recall', recall));
@@ -150,6 +150,7 @@ BEGIN
     probes := ceil((effort ->> 'probes')::float8 * sqrt(more));
     shortlist := ceil((effort ->> 'shortlist')::float8 * more);
     reach := effort ->> 'reach';
+    alarm := effort ->> 'alarm';
     thinning := effort ->> 'thinning';
     typical := effort ->> 'typical';
 END $$;

@@ -92,20 +92,29 @@ WHERE collection_id = %(collection)s AND hashtextextended(key, 1) & 4294967295 <
 SELECT slosh._filter(%(filter)s::jsonb)::text;
 
 -- name: take_steps
-SELECT slosh._take_steps(%s::jsonb, %b::real[], %s::jsonb);
+SELECT slosh._take_steps($1, $2, $3, $4, $5, $6, $7, $8, $9);
+
+-- name: rerank_places
+SELECT slosh._rerank_places($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11);
 
 -- name: moment
-SELECT slosh._moment()::text;
+SELECT slosh._epoch(), pg_current_snapshot()::text;
 
 -- name: all_filed
-SELECT key, code, {vector}.vector_send(sketch) FROM slosh.buckets WHERE index_id = %(index)s;
+SELECT tidsend(v.ctid), b.code, {vector}.vector_send(b.sketch)
+FROM slosh.buckets b JOIN slosh.vectors v USING (key)
+WHERE b.index_id = %(index)s AND v.collection_id = %(collection)s;
 
 -- name: filed_since
-SELECT key, code, {vector}.vector_send(sketch)
-FROM slosh._filed_since(%(index)s, %(moment)s::jsonb);
+SELECT tidsend(v.ctid), b.code, {vector}.vector_send(b.sketch)
+FROM slosh._filed_since(%(index)s, %(moment)s::pg_snapshot) b,
+LATERAL (
+    SELECT ctid FROM slosh.vectors WHERE collection_id = %(collection)s AND key = b.key OFFSET 0
+) v;
 
--- name: existing_keys
-SELECT key FROM slosh.vectors WHERE collection_id = %(collection)s AND key = ANY (%(keys)s::text[]);
+-- name: taken_places
+SELECT tidsend(ctid) FROM slosh.vectors
+WHERE ctid = ANY (%(places)b::tid[]) AND collection_id + 0 = %(collection)s;
 
 -- Writing
 

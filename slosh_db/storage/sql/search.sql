@@ -48,7 +48,7 @@ BEGIN
         IF effort.shortlist > longest THEN
             RETURN;
         END IF;
-        probed := slosh._probes(index, hashed.sketch, hashed.functions, 8 * effort.probes);
+        probed := slosh._probes(index, hashed.sketch, hashed.functions, 4 * effort.probes);
         wanted := probed.codes[:effort.probes];
         EXIT WHEN radius IS NOT NULL;
         listed := slosh._shortlist(
@@ -82,7 +82,7 @@ BEGIN
         + 2e-5 * (hashed.norm + reached)) / hashed.stretch;
     IF effort.reach IS NULL THEN
         wanted := slosh._buckets_within(index.id, hashed.sketch, probed.codes[1], bound);
-    ELSE
+    ELSIF radius IS NOT NULL OR probed.costs[effort.probes + 1] <= effort.alarm * reached ^ 2 THEN
         IF probed.costs[cardinality(probed.costs)] <= effort.reach * reached ^ 2 THEN
             probed := slosh._probes(index, hashed.sketch, hashed.functions, buckets);
         END IF;

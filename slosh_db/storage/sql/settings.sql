@@ -9,7 +9,8 @@ BEGIN
         FROM pg_proc p
         WHERE p.pronamespace = 'slosh'::regnamespace AND (
             NOT starts_with(p.proname, '_')
-            OR p.proname IN ('_take_steps', '_filter', '_follow', '_erase', '_unfile'))
+            OR p.proname IN (
+                '_take_steps', '_rerank_places', '_filter', '_follow', '_erase', '_unfile'))
     LOOP
         -- The path holds pgvector's schema. Floats turn into JSON with all their digits.
         EXECUTE format(
