@@ -138,10 +138,8 @@ class Database:
                 raise InvalidInput("this database has no Citus: run CREATE EXTENSION citus first")
             if not session.value("citus_workers"):
                 raise InvalidInput("this Citus cluster has no workers: see citus_add_node")
-            spread = not session.value("distributed")
-            if spread:
-                with session.transaction():
-                    session.run("distribute", shards=shards)
+            with session.transaction():
+                spread = bool(session.value("distribute", shards=shards))
         schema.open_schema(self._pool, upgrade=True)  # the functions' settings depend on it
         return spread
 

@@ -267,9 +267,8 @@ class _Run:
         rare = self.ours.search_many(self.queries, where={"permille": 1})
         print(f"A filter matching 0.1% gives at least {min(map(len, rare))} rows, for k={K}.")
         self.ours.delete(keys_of(self.ours.search(self.queries[0], k=100, recall=1)))
-        print(
-            f"With its 100 nearest deleted, a query gives {len(self.ours.search(self.queries[0]))} rows."
-        )
+        left = len(self.ours.search(self.queries[0]))
+        print(f"With its 100 nearest deleted, a query gives {left} rows.")
         traced = subprocess.run(
             [sys.executable, "-X", "importtime", "-m", "slosh_db", "--help"],
             capture_output=True,

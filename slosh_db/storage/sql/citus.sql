@@ -9,14 +9,20 @@ BEGIN
     RETURN EXISTS (SELECT FROM pg_dist_partition WHERE logicalrelid = 'slosh.sets'::regclass);
 END $$;
 
+-- Returns false if it was done before.
 CREATE OR REPLACE FUNCTION slosh._distribute(shards integer)
-RETURNS void LANGUAGE plpgsql AS $$
+RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
     small text[] := '{collections,collection_arrays,indexes,index_vectors}';
     name text;
     link record;
     restore text[] := '{}';
 BEGIN
+    PERFORM pg_advisory_xact_lock(slosh._lock_class('write'), 0);
+    IF slosh._distributed() THEN
+        RETURN false;
+    END IF;
+
     -- Citus would rebuild each table that a foreign key ties to one that it converts.
     FOR link IN
         SELECT conrelid::regclass AS owner, conname, pg_get_constraintdef(oid) AS definition
@@ -39,4 +45,5 @@ BEGIN
     FOREACH name IN ARRAY '{sets,vectors,buckets}'::text[] LOOP
         PERFORM truncate_local_data_after_distributing_table('slosh.' || name);
     END LOOP;
+    RETURN true;
 END $$;

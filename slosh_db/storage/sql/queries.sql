@@ -11,9 +11,6 @@ SELECT (SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname 
 -- name: schema_version
 SELECT version_num FROM slosh.alembic_version;
 
--- name: distributed
-SELECT slosh._distributed();
-
 -- name: plan_by_key
 -- For this transaction: find sets through their keys, whatever the statistics say.
 SELECT set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true),

@@ -142,6 +142,18 @@ BEGIN
     ) a;
 END $$;
 
+-- NULL before the first write: there is nothing to find, and maybe no landmarks to embed by.
+CREATE OR REPLACE FUNCTION slosh._search_vector(
+    home slosh.collections, points float8[], weights float8[]
+) RETURNS vector LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF home.unit IS NULL THEN
+        PERFORM slosh._check_embeddable(home), slosh._check_set(home, points, weights, 'the query');
+        RETURN NULL;
+    END IF;
+    RETURN slosh._query_vector(home, points, weights);
+END $$;
+
 CREATE OR REPLACE FUNCTION slosh.search(
     collection text, points float8[], k integer DEFAULT 10, filter jsonb DEFAULT NULL,
     recall float8 DEFAULT 0.99, keys text[] DEFAULT NULL, weights float8[] DEFAULT NULL
@@ -151,7 +163,7 @@ DECLARE
 BEGIN
     PERFORM slosh._check_search(k, recall);
     RETURN QUERY SELECT * FROM slosh._nearest(
-        home, slosh._query_vector(home, points, weights), k, NULL, filter, recall, keys);
+        home, slosh._search_vector(home, points, weights), k, NULL, filter, recall, keys);
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh.search(
@@ -212,5 +224,6 @@ BEGIN
         PERFORM slosh._refuse('radius must be 0 or more');
     END IF;
     RETURN QUERY SELECT * FROM slosh._nearest(
-        home, slosh._query_vector(home, points, weights), 2147483647, radius, filter, recall, keys);
+        home, slosh._search_vector(home, points, weights), 2147483647, radius, filter, recall,
+        keys);
 END $$;
