@@ -213,6 +213,6 @@ class _Build:
 
 
 def _delete(session: Session, index_ids: list[int]) -> None:
-    for query in ("delete_index", "delete_buckets"):
+    for query in ("delete_index", "delete_index_vectors", "delete_buckets"):
         for index_id in index_ids:
             session.run(query, index=index_id)

@@ -56,7 +56,7 @@ def upgrade() -> None:
     )
     _table(
         "collection_arrays",
-        sa.Column("collection_id", sa.Integer, _owned_by("collections"), primary_key=True),
+        sa.Column("collection_id", sa.Integer, primary_key=True),
         sa.Column("name", sa.Text, primary_key=True),
         sa.Column("numbers", ARRAY(sa.Double), nullable=False),
     )
@@ -80,7 +80,7 @@ def upgrade() -> None:
     _table(
         "indexes",
         sa.Column("id", sa.Integer, sa.Identity(), primary_key=True),
-        sa.Column("collection_id", sa.Integer, _owned_by("collections"), nullable=False),
+        sa.Column("collection_id", sa.Integer, nullable=False),
         sa.Column("family", sa.Text, nullable=False),
         sa.Column("settings", JSONB, nullable=False),
         sa.Column("efforts", JSONB, nullable=False),
@@ -89,7 +89,7 @@ def upgrade() -> None:
     )
     _table(
         "index_vectors",
-        sa.Column("index_id", sa.Integer, _owned_by("indexes"), primary_key=True),
+        sa.Column("index_id", sa.Integer, primary_key=True),
         sa.Column("matrix", _BYTE_ORDERED, primary_key=True),
         sa.Column("position", sa.Integer, primary_key=True),
         sa.Column("numbers", VECTOR(), nullable=False),
@@ -125,10 +125,6 @@ def _set_columns() -> list[sa.Column[Any]]:
         sa.Column("key", _BYTE_ORDERED, primary_key=True),
         sa.Column("metadata", JSONB, nullable=False),
     ]
-
-
-def _owned_by(table: str) -> sa.ForeignKey:
-    return sa.ForeignKey(f"slosh.{table}.id", ondelete="CASCADE")
 
 
 def _timestamp(name: str) -> sa.Column[Any]:

@@ -75,7 +75,11 @@ class Columns:
 
 
 def plan(
-    source: Source, header: Sequence[str] | None, numeric: list[bool], options: Options
+    source: Source,
+    header: Sequence[str] | None,
+    numeric: list[bool],
+    options: Options,
+    blank: Sequence[int] = (),
 ) -> Plan:
     columns = Columns(header, len(numeric))
     key, weights, order = (
@@ -87,11 +91,11 @@ def plan(
     coords, metadata = columns.find_all(options.coords), columns.find_all(options.metadata)
 
     def free() -> list[int]:
-        used = {key, weights, order, *coords, *metadata}
+        used = {key, weights, order, *coords, *metadata, *blank}
         return [i for i in range(len(numeric)) if i not in used]
 
     # Bare numbers are a list of points where the format, or the collection's dimension, says so.
-    bare = header is None and all(numeric) and source.format in ("xyz", "text")
+    bare = header is None and all(numeric[i] for i in free()) and source.format in ("xyz", "text")
     one_set = options.per_file or (key is None and (bare or source.format == "xyz"))
     if not coords:
         whole = one_set or key is not None or (options.queries and len(free()) == options.dim)

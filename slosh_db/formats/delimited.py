@@ -31,7 +31,7 @@ def read(source: Source, options: Options) -> Iterator[Item]:
         source.note(
             f"columns split at {delimiter}, {'with' if found.names else 'without'} a header"
         )
-        plan = columns.plan(source, found.names, found.numeric, options)
+        plan = columns.plan(source, found.names, found.numeric, options, found.blank)
         with Groups(source, plan, "line") as groups:
             table = _Table(found, plan, groups, options)
             reader = layout.rows_of(chain(head[found.skipped :], stream), found.delimiter)

@@ -20,6 +20,7 @@ class Layout:
     delimiter: str
     names: list[str] | None
     numeric: list[bool]  # for each column, whether it mostly holds numbers
+    blank: list[int]  # columns without a name or a value, as a trailing delimiter leaves
     skipped: int  # lines before the data
 
 
@@ -59,13 +60,13 @@ def sniff(lines: list[str], options: Options) -> Layout | None:
     if headers and options.header is not False:
         named = [one for one in headers if _names_the_columns(one[1], options)]
         number, row = (named or headers)[-1]
-        return Layout(delimiter, shape.names(row), shape.numeric, number + 1)
+        return Layout(delimiter, shape.names(row), shape.numeric, shape.blank, number + 1)
 
     # Above the data, what has a number in it is a damaged row and not a title.
     suspects = [number for number, row in above + headers if shape.is_damaged(row)]
     start = min(suspects + [number for number, _ in headers], default=data)
     commented = None if options.header is False else _commented_header(lines[:start], shape)
-    return Layout(delimiter, commented, shape.numeric, start)
+    return Layout(delimiter, commented, shape.numeric, shape.blank, start)
 
 
 class _Shape:
@@ -85,6 +86,11 @@ class _Shape:
         self.numeric = [
             2 * sum(is_number(row[i]) for row in full) >= max(sum(bool(row[i]) for row in full), 1)
             for i in range(self.width)
+        ]
+        self.blank = [
+            i
+            for i in range(self.width)
+            if not any(row[i:] and row[i].strip() for _, row in self.rows)
         ]
         share = sum(self.numeric) / max(self.width, 1) * len(full) / max(len(self.rows), 1)
         # One column that reads as numbers may be "1,5": two columns are the likelier reading.

@@ -10,7 +10,7 @@ from sqlalchemy import Row
 
 from slosh_db import definition
 from slosh_db.orm.column import key_of, links, sql_name
-from slosh_db.storage import catalog
+from slosh_db.storage import catalog, models
 
 
 class _Attach(ops.MigrateOperation):
@@ -55,7 +55,8 @@ def _compare(
     context: AutogenContext, upgrade: ops.UpgradeOps, schemas: Any
 ) -> PriorityDispatchResult:
     connection = context.connection
-    if connection is None or connection.dialect.name != "postgresql":
+    ours = context.metadata is models.Base.metadata  # slosh-db's own migrations
+    if ours or connection is None or connection.dialect.name != "postgresql":
         return PriorityDispatchResult.CONTINUE
     kept = [one for one in upgrade.ops if getattr(one, "schema", None) != "slosh"]
     default = connection.dialect.default_schema_name

@@ -49,9 +49,16 @@ def drop(connection: Connection, name: str) -> int | None:
     index = models.StoredIndex
     index_ids = connection.scalars(select(index.id).where(index.collection_id == found.id)).all()
     connection.execute(delete(_COLLECTIONS).where(_COLLECTIONS.c.id == found.id))
-    connection.execute(delete(models.Bucket).where(models.Bucket.index_id.in_(index_ids)))
-    for model in (models.StoredVector, models.StoredSet, models.BacklogEntry):
-        connection.execute(delete(model).where(model.collection_id == found.id))
+    for filed in (models.IndexVector, models.Bucket):
+        connection.execute(delete(filed).where(filed.index_id.in_(index_ids)))
+    for owned in (
+        index,
+        models.CollectionArray,
+        models.StoredVector,
+        models.StoredSet,
+        models.BacklogEntry,
+    ):
+        connection.execute(delete(owned).where(owned.collection_id == found.id))
     return int(found.id)
 
 

@@ -1,14 +1,15 @@
 """The tables of the `slosh` schema as they are today. Read and join them; do not write them.
 
-The large tables hold the set's key in every unique constraint, and have neither triggers nor
-foreign keys: that keeps COPY quick and lets Citus distribute them by key.
+The large tables hold the set's key in every unique constraint, so Citus can distribute them by it.
+No table has triggers or foreign keys. They would slow COPY, and Citus refuses to change a table
+with a foreign key after parallel work in the same transaction.
 """
 
 from datetime import datetime
 from typing import Any, ClassVar
 
 from pgvector.sqlalchemy import VECTOR
-from sqlalchemy import BigInteger, DateTime, Double, ForeignKey, Identity, Index, MetaData, Text
+from sqlalchemy import BigInteger, DateTime, Double, Identity, Index, MetaData, Text
 from sqlalchemy import func as sql
 from sqlalchemy.dialects.postgresql import ARRAY, BIT, JSONB
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
@@ -48,9 +49,7 @@ class CollectionArray(Base):
 
     __tablename__ = "collection_arrays"
 
-    collection_id: Mapped[int] = mapped_column(
-        ForeignKey("collections.id", ondelete="CASCADE"), primary_key=True
-    )
+    collection_id: Mapped[int] = mapped_column(primary_key=True)
     name: Mapped[str] = mapped_column(primary_key=True)
     numbers: Mapped[list[Any]]
 
@@ -92,7 +91,7 @@ class StoredIndex(Base):
     __tablename__ = "indexes"
 
     id: Mapped[int] = mapped_column(Identity(), primary_key=True)
-    collection_id: Mapped[int] = mapped_column(ForeignKey("collections.id", ondelete="CASCADE"))
+    collection_id: Mapped[int]
     family: Mapped[str]
     settings: Mapped[dict[str, Any]]
     efforts: Mapped[Any] = mapped_column(JSONB)
@@ -105,9 +104,7 @@ class IndexVector(Base):
 
     __tablename__ = "index_vectors"
 
-    index_id: Mapped[int] = mapped_column(
-        ForeignKey("indexes.id", ondelete="CASCADE"), primary_key=True
-    )
+    index_id: Mapped[int] = mapped_column(primary_key=True)
     matrix: Mapped[str] = mapped_column(_KEY, primary_key=True)
     position: Mapped[int] = mapped_column(primary_key=True)
     numbers: Mapped[Any] = mapped_column(VECTOR())

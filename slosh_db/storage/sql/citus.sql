@@ -13,32 +13,16 @@ END $$;
 CREATE OR REPLACE FUNCTION slosh._distribute(shards integer)
 RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
-    small text[] := '{collections,collection_arrays,indexes,index_vectors}';
     name text;
-    link record;
-    restore text[] := '{}';
 BEGIN
     PERFORM pg_advisory_xact_lock(slosh._lock_class('write'), 0);
     IF slosh._distributed() THEN
         RETURN false;
     END IF;
 
-    -- Citus would rebuild each table that a foreign key ties to one that it converts.
-    FOR link IN
-        SELECT conrelid::regclass AS owner, conname, pg_get_constraintdef(oid) AS definition
-        FROM pg_constraint WHERE connamespace = 'slosh'::regnamespace AND contype = 'f'
-    LOOP
-        EXECUTE format('ALTER TABLE %s DROP CONSTRAINT %I', link.owner, link.conname);
-        restore := restore || format(
-            'ALTER TABLE %s ADD CONSTRAINT %I %s', link.owner, link.conname, link.definition);
-    END LOOP;
-    FOREACH name IN ARRAY small LOOP
+    FOREACH name IN ARRAY '{collections,collection_arrays,indexes,index_vectors}'::text[] LOOP
         PERFORM create_reference_table('slosh.' || name);
     END LOOP;
-    FOREACH name IN ARRAY restore LOOP
-        EXECUTE name;
-    END LOOP;
-
     PERFORM create_distributed_table('slosh.sets', 'key', shard_count => shards);
     PERFORM create_distributed_table('slosh.vectors', 'key', colocate_with => 'slosh.sets');
     PERFORM create_distributed_table('slosh.buckets', 'key', colocate_with => 'slosh.sets');

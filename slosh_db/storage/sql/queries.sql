@@ -167,6 +167,9 @@ SELECT id FROM slosh.indexes WHERE collection_id = %(collection)s;
 -- name: delete_buckets
 DELETE FROM slosh.buckets WHERE index_id = %(index)s;
 
+-- name: delete_index_vectors
+DELETE FROM slosh.index_vectors WHERE index_id = %(index)s;
+
 -- name: delete_index
 DELETE FROM slosh.indexes WHERE id = %(index)s;
 

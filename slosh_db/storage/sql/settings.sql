@@ -14,8 +14,8 @@ BEGIN
     LOOP
         -- The path holds pgvector's schema. Floats turn into JSON with all their digits.
         EXECUTE format(
-            'ALTER FUNCTION %s SET search_path FROM CURRENT SET jit = off '
-            'SET extra_float_digits = 1', entry.signature);
+            'ALTER FUNCTION %s SET search_path = %s SET jit = off SET extra_float_digits = 1',
+            entry.signature, current_setting('search_path'));
         CONTINUE WHEN entry.users_tables;
 
         -- Each lookup has one right plan, an index scan, even with stale statistics, and it is
