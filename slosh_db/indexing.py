@@ -56,9 +56,9 @@ def rebuild(
     patience = _PATIENCE if only_if_needed else None
     with home.pool.session() as control:
         with control.transaction():
-            control.run("wait_at_most", milliseconds=round(1000 * (patience or 0)))
+            control.wait_at_most(round(1000 * (patience or 0)))
             control.run("lock", name="rebuild", collection=home.id)
-            control.run("wait_at_most", milliseconds=0)
+            control.wait_at_most(0)
             if only_if_needed and not _needs_build(home, control):
                 return False
             family = family or home.reload(control).hashing

@@ -166,7 +166,7 @@ def shared(home: Home, work: Callable[[Writer], T], ever_alone: bool = True) -> 
         try:
             with home.pool.session() as session, session.transaction(by_key=True):
                 writer = Writer(home, session)
-                session.run("wait_at_most", milliseconds=_WAIT_MILLISECONDS)
+                session.wait_at_most(_WAIT_MILLISECONDS)
                 return work(writer)
         except Conflict:
             time.sleep(random.uniform(0, 0.02 * 2 ** min(attempt, 6)))

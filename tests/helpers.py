@@ -92,6 +92,17 @@ def keys(hits):
     return [hit.key for hit in hits]
 
 
+def assert_same(found, expected):
+    assert keys(found) == keys(expected)
+    assert [h.distance for h in found] == pytest.approx([h.distance for h in expected], abs=1e-6)
+    assert [h.metadata for h in found] == [h.metadata for h in expected]
+
+
+def someone_waits(sql):
+    locks = "citus_locks" if os.environ.get("SLOSH_TEST_CITUS") else "pg_locks"
+    return wait_for(lambda: sql.execute(f"SELECT 1 FROM {locks} WHERE NOT granted").fetchone())
+
+
 def wait_for(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not (result := condition()):

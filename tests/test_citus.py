@@ -7,7 +7,7 @@ import psycopg
 import pytest
 
 import slosh_db
-from helpers import digit_queries, digit_records
+from helpers import assert_same, digit_queries, digit_records
 from slosh_db import InvalidInput, ServerError
 
 on_citus = pytest.mark.skipif(
@@ -35,7 +35,8 @@ def test_exact_hits_are_those_of_one_node(digits, tmp_path):
     with slosh_db.connect(tmp_path) as single:
         alone = single.create_collection("digits", 2)
         alone.upsert(digit_records())
-        assert digits.search_many(QUERIES, recall=1) == alone.search_many(QUERIES, recall=1)
+        for query in QUERIES:
+            assert_same(digits.search(query, recall=1), alone.search(query, recall=1))
 
 
 @on_citus
@@ -45,7 +46,7 @@ def test_workers_thin_the_candidates(digits, sql):
     sql.execute("SET citus.log_remote_commands = on")
     sql.execute("SELECT * FROM slosh.search(%s, %s::float8[])", [digits.name, QUERIES[0].tolist()])
     for table in ("buckets_", "vectors_"):
-        on_shards = [command for command in sent if table in command]
+        on_shards = [command for command in sent if f"FROM slosh.{table}" in command]
         assert on_shards
         assert all("ORDER BY" in command and "LIMIT" in command for command in on_shards)
 

@@ -8,7 +8,7 @@ import psycopg
 import pytest
 
 import slosh_db
-from helpers import POINT, blobs, keys, wait_for
+from helpers import POINT, blobs, keys, someone_waits
 from slosh_db import Record, indexing
 
 STEADY = blobs(1200, seed=9, prefix="steady")
@@ -115,9 +115,7 @@ def test_an_open_writer_delays_a_rebuild_but_nobody_else(shapes, url, sql, monke
         shapes.upsert(STEADY)
         assert "not reindexed" in caplog.text
         rebuilding = thread.submit(shapes.reindex)
-        wait_for(
-            lambda: sql.execute("SELECT count(*) FROM pg_locks WHERE NOT granted").fetchone()[0]
-        )
+        someone_waits(sql)
         shapes.upsert([Record("quick", POINT)])
         assert keys(shapes.search(POINT, 1)) == ["quick"]
         assert not rebuilding.done()
@@ -130,9 +128,7 @@ def test_python_gives_way_where_it_would_deadlock(shapes, url, sql):
     with ThreadPoolExecutor(1) as thread, psycopg.connect(url) as other:
         other.execute(PUT, [shapes.name, "b", POINT])
         writing = thread.submit(shapes.upsert, [Record(key, [[1, 1]]) for key in "ab"])
-        wait_for(
-            lambda: sql.execute("SELECT count(*) FROM pg_locks WHERE NOT granted").fetchone()[0]
-        )
+        someone_waits(sql)
         other.execute(PUT, [shapes.name, "a", POINT])
     assert writing.result().replaced == 2
 

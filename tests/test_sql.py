@@ -12,6 +12,7 @@ from helpers import (
     FAMILIES,
     POINT,
     BruteForce,
+    assert_same,
     blobs,
     digit_queries,
     digit_records,
@@ -30,12 +31,6 @@ def listed(array):
 
 def hits(sql, call, *params):
     return [Hit(*row) for row in sql.execute(f"SELECT * FROM slosh.{call}", params)]
-
-
-def assert_same(found, expected):
-    assert keys(found) == keys(expected)
-    assert [h.distance for h in found] == pytest.approx([h.distance for h in expected], abs=1e-6)
-    assert [h.metadata for h in found] == [h.metadata for h in expected]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """The command group: where the database is, and how errors end a command."""
 
+import io
 import logging
+import sys
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -40,6 +42,8 @@ def main(db: str | None) -> None:
     Start with `slosh demo`, or load your own files with `slosh ingest`.
     """
     logging.basicConfig(format="%(message)s")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a locale without a key's letters
 
 
 def target() -> str | None:

@@ -76,7 +76,7 @@ def demo() -> None:
 
 def _drawing(points: Any) -> list[str]:
     inked = {(round(x * _SIDE), _SIDE - 1 - round(y * _SIDE)) for x, y in points.tolist()}
-    unicode = (sys.stdout.encoding or "").lower().startswith("utf")
+    unicode = output.speaks_unicode()
 
     def cell(left: int, top: int) -> str:
         bits = sum(

@@ -26,6 +26,10 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
+def speaks_unicode() -> bool:
+    return (sys.stdout.encoding or "").lower().startswith("utf")
+
+
 def tell(message: str) -> None:
     # Through sys.stderr, which a running progress bar takes over.
     print(printable(message), file=sys.stderr)
@@ -36,7 +40,7 @@ def plural(count: int, noun: str) -> str:
 
 
 def show_json(value: Any) -> None:
-    click.echo(printable(json.dumps(value, ensure_ascii=False, default=str)))
+    click.echo(printable(json.dumps(value, ensure_ascii=not speaks_unicode(), default=str)))
 
 
 def show_rows(columns: Sequence[str], rows: Sequence[Sequence[Any]], style: str = "table") -> None:

@@ -26,6 +26,8 @@ def read(source: Source, options: Options) -> Iterator[Item]:
                 value = json_records.parse(content)
             except json.JSONDecodeError as error:
                 cause = f"it is not JSON ({error.msg}, at column {error.colno})"
+                if content in ("[", "{"):
+                    cause += ". If the file is one JSON document, add --input-format json"
                 yield Rejected(source.at(number), None, cause)
             except ValueError as error:
                 yield Rejected(source.at(number), None, str(error))

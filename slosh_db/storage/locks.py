@@ -19,9 +19,9 @@ def exclude_writers(session: Session, collection_id: int, patience: float | None
         wait = 0.2 * 2 ** min(attempt, 4)
         try:
             with session.connection.transaction():
-                session.run("wait_at_most", milliseconds=round(1000 * wait))
+                session.wait_at_most(round(1000 * wait))
                 session.run("lock", name="write", collection=collection_id)
-                session.run("wait_at_most", milliseconds=0)
+                session.wait_at_most(0)
             return
         except LockNotAvailable:
             if patience is not None and time.monotonic() - started > patience:

@@ -137,6 +137,11 @@ class Session:
                 self.plan_by_key()
             yield
 
+    def wait_at_most(self, milliseconds: int) -> None:
+        """For each lock until the transaction ends, on Citus's workers too. 0 is no limit."""
+        onward = "SET LOCAL citus.propagate_set_commands = local; " if self.pool.citus else ""
+        self.connection.execute(f"{onward}SET LOCAL lock_timeout = {milliseconds:d}", prepare=False)
+
     def plan_by_key(self) -> None:
         generic = not self.pool.citus
         self.run("plan_by_key", mode="force_generic_plan" if generic else "force_custom_plan")
@@ -247,6 +252,11 @@ def _ours(error: BaseException) -> SloshError:
     diagnostic = getattr(error, "diag", None)
     if diagnostic is None or not diagnostic.message_primary:
         return ServerError(f"cannot reach the server: {error}")
+    # Citus passes on a worker's error in a COPY without its code.
+    if diagnostic.sqlstate == "XX000" and re.search(
+        "sets_pkey|lock timeout", diagnostic.message_primary
+    ):
+        return Conflict(diagnostic.message_primary)
     hint = f" ({diagnostic.message_hint})" if diagnostic.message_hint else ""
     return _BY_STATE.get(diagnostic.sqlstate, ServerError)(diagnostic.message_primary + hint)
 

@@ -5,11 +5,11 @@
 CREATE OR REPLACE VIEW slosh._links AS
 SELECT t.tgrelid::regclass AS source, t.tgname AS trigger_name, t.tgparentid <> 0 AS inherited,
        t.tgtype & 1 = 1 AS per_row,
-       -- A condition on the link may be tested before the join has left out other triggers.
-       CASE WHEN p.proname = '_follow' AND p.pronamespace = 'slosh'::regnamespace
+       -- A condition on the link may be tested before other triggers are left out.
+       CASE WHEN t.tgfoid = to_regproc('slosh._follow')
             THEN convert_from(rtrim(t.tgargs, '\x00'::bytea), 'UTF8')::jsonb END AS link
-FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid
-WHERE p.proname = '_follow' AND p.pronamespace = 'slosh'::regnamespace;
+FROM pg_trigger t
+WHERE t.tgfoid = to_regproc('slosh._follow');
 
 -- A select list that gives a row `t` of the table as (key, points, metadata, weights).
 CREATE OR REPLACE FUNCTION slosh._link_columns(link jsonb)

@@ -21,9 +21,6 @@ SELECT set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true)
 SELECT set_config('idle_in_transaction_session_timeout', '0', true),
        set_config('statement_timeout', '0', true), set_config('cursor_tuple_fraction', '1', true);
 
--- name: wait_at_most
-SELECT set_config('lock_timeout', %(milliseconds)s::text, true);
-
 -- name: lock
 SELECT pg_advisory_xact_lock(slosh._lock_class(%(name)s), %(collection)s::integer);
 
