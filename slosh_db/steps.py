@@ -181,7 +181,7 @@ class MirrorSteps(Steps):
         gaps = [i for i, own in enumerate(listed) if 0 < answers[i][3] < len(own) - own.count(-1)]
         if gaps:
             raise MirrorBehind(places[gaps])
-        return answers
+        return list(answers)
 
 
 def _some(matrix: Any, rows: list[int]) -> Any:

@@ -7,12 +7,12 @@ from contextlib import ExitStack
 import psycopg
 import pytest
 from click.testing import CliRunner
+from helpers import digit_records
 from hypothesis import HealthCheck, settings
 from psycopg.conninfo import make_conninfo
 from sqlalchemy import create_engine
 
 import slosh_db
-from helpers import digit_records
 from slosh_db.cli import main
 
 settings.register_profile(

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import psutil
 import pytest
+from helpers import wait_for
 from psycopg.conninfo import conninfo_to_dict
 
-from helpers import wait_for
 from slosh_db.storage import binaries
 
 

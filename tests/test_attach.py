@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
-
 from helpers import blobs
+
 from slosh_db import InvalidInput, NotFound
 
 ROWS = (
@@ -40,7 +40,8 @@ def assert_in_step(collection, sql, table=None):
     "change",
     [
         "INSERT INTO {t} VALUES (7, '{{{{1,1}}}}', NULL), (8, NULL, 'x')",
-        "INSERT INTO {t} VALUES (1, '{{{{9,9}}}}') ON CONFLICT (id) DO UPDATE SET points = excluded.points",
+        "INSERT INTO {t} VALUES (1, '{{{{9,9}}}}')"
+        " ON CONFLICT (id) DO UPDATE SET points = excluded.points",
         "UPDATE {t} SET points = '{{{{5,5}}}}' WHERE id < 3",
         "UPDATE {t} SET site = 'elsewhere'",
         "UPDATE {t} SET points = NULL WHERE id = 2",
@@ -73,7 +74,8 @@ def test_copy_and_swapped_keys_are_followed(shapes, sql, name):
 
 def test_partitions_are_followed(shapes, sql, name):
     sql.execute(
-        f"""CREATE TABLE {name} (id integer PRIMARY KEY, points float8[], site text) PARTITION BY RANGE (id);
+        f"""CREATE TABLE {name} (id integer PRIMARY KEY, points float8[], site text)
+        PARTITION BY RANGE (id);
         CREATE TABLE {name}_low PARTITION OF {name} FOR VALUES FROM (0) TO (4);
         CREATE TABLE {name}_high PARTITION OF {name} DEFAULT"""
     )

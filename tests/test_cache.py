@@ -2,9 +2,9 @@
 
 import psycopg
 import pytest
+from helpers import digit_queries, digit_records, keys, one_node
 
 import slosh_db
-from helpers import digit_queries, digit_records, keys, one_node
 from slosh_db import Record
 
 QUERIES = digit_queries()

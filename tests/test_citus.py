@@ -5,9 +5,9 @@ import socket
 
 import psycopg
 import pytest
+from helpers import assert_same, digit_queries, digit_records
 
 import slosh_db
-from helpers import assert_same, digit_queries, digit_records
 from slosh_db import InvalidInput, ServerError
 
 on_citus = pytest.mark.skipif(

@@ -8,9 +8,9 @@ import sys
 
 import numpy as np
 import pytest
+from helpers import POINT, BruteForce, blobs, digit_records, keys
 from matplotlib.image import imread
 
-from helpers import POINT, BruteForce, blobs, digit_records, keys
 from slosh_db import Record, formats
 
 TABLE = "id,x,y\na,0,0\nb,1,1\na,0,1\nc,5,5\n"

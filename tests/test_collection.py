@@ -4,9 +4,9 @@ import uuid
 
 import numpy as np
 import pytest
+from helpers import POINT, blobs, keys
 
 import slosh_db
-from helpers import POINT, blobs, keys
 from slosh_db import AlreadyExists, InvalidInput, NotFound, Record, limits
 from slosh_db.embedding import MinDist, SlicedWasserstein
 from slosh_db.hashing import PStable

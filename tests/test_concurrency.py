@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
+from helpers import POINT, blobs, keys, someone_waits
 
 import slosh_db
-from helpers import POINT, blobs, keys, someone_waits
 from slosh_db import Record, indexing
 
 STEADY = blobs(1200, seed=9, prefix="steady")

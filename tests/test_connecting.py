@@ -9,11 +9,11 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
+from helpers import POINT
 from psycopg.conninfo import make_conninfo
 from sqlalchemy import create_engine
 
 import slosh_db
-from helpers import POINT
 from slosh_db import InvalidInput, Record, SchemaError, SloshError
 from slosh_db.storage import address, models, schema
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import psycopg
 import pytest
+from helpers import POINT, digit_queries, digit_records, keys, wait_for
 from psycopg.conninfo import make_conninfo
+from servers import pgbouncer, program
 
 import slosh_db
-from helpers import POINT, digit_queries, digit_records, keys, wait_for
-from servers import pgbouncer, program
 from slosh_db import Record, ServerError
 
 QUERIES = digit_queries()[:40]

@@ -6,10 +6,10 @@ import sys
 
 import psycopg
 import pytest
-
-import slosh_db
 from helpers import POINT, keys
 from servers import kill_server, postmaster
+
+import slosh_db
 from slosh_db import Record, ServerError
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")

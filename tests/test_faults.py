@@ -6,10 +6,10 @@ import sys
 
 import psycopg
 import pytest
-
-import slosh_db
 from helpers import POINT, blobs, keys, wait_for
 from servers import kill_server
+
+import slosh_db
 from slosh_db import Record, ServerError, formats, indexing
 
 RECORDS = blobs(9500)
@@ -123,7 +123,8 @@ def test_a_stream_that_loses_its_connection_stores_nothing(own):
         yield from RECORDS
         with psycopg.connect(db.url, autocommit=True) as sql:
             sql.execute(
-                "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE backend_xid IS NOT NULL"
+                "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity"
+                " WHERE backend_xid IS NOT NULL"
             )
 
     with pytest.raises(ServerError, match="lost"):

@@ -4,10 +4,10 @@ import json
 import operator
 
 import pytest
+from helpers import POINT, keys
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from helpers import POINT, keys
 from slosh_db import InvalidInput, Record
 
 FIELDS = ["a", "q\"%s'\\", "名.x"]
@@ -98,7 +98,10 @@ def test_a_filter_means_the_same_everywhere(labelled, sql, where):
 
 @pytest.mark.parametrize("value", VALUES)
 def test_the_metadata_index_agrees_on_each_kind_of_value(labelled, sql, value):
-    query = "SELECT count(*) FROM slosh.vectors WHERE metadata @? %s::jsonpath AND collection_id + 0 = %s"
+    query = (
+        "SELECT count(*) FROM slosh.vectors WHERE metadata @? %s::jsonpath"
+        " AND collection_id + 0 = %s"
+    )
     path = sql.execute("SELECT slosh._filter(%s)::text", [json.dumps({"a": value})]).fetchone()[0]
     sql.execute("SET enable_seqscan = off")
     assert sql.execute(query, [path, labelled._home.id]).fetchone() == (1,)

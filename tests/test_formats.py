@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import trimesh
+from helpers import point_sets
 from hypothesis import given
 from hypothesis import strategies as st
 
-from helpers import point_sets
 from slosh_db import InvalidInput, MissingExtra, Record, formats
 
 STACK = np.arange(24.0).reshape(2, 4, 3)

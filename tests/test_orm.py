@@ -9,6 +9,7 @@ import pytest
 from alembic.autogenerate import compare_metadata, produce_migrations, render_python_code
 from alembic.migration import MigrationContext
 from alembic.operations import Operations
+from helpers import BruteForce, blobs
 from sqlalchemy import (
     ForeignKey,
     Integer,
@@ -27,7 +28,6 @@ from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column, relationship
 
 import slosh_db
-from helpers import BruteForce, blobs
 from slosh_db import InvalidInput, Record
 from slosh_db.embedding import MinDist, SlicedWasserstein
 from slosh_db.orm import StoredCollection, StoredSet, StoredVector, nearest, set_column

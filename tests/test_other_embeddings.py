@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from helpers import digit_queries
 from scipy.spatial.distance import cdist
 from scipy.stats import pmean
 from trjtrypy.distances import d_Q
 from trjtrypy.featureMappings import curve2vec
 
-from helpers import digit_queries
 from slosh_db import InvalidInput
 from slosh_db.embedding import Covariance, FSPool, GeM, Hyperplane, MinDist, mindist
 from slosh_db.embedding.normalize import normalized

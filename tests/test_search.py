@@ -3,9 +3,9 @@
 import numpy as np
 import ot
 import pytest
+from helpers import FAMILIES, POINT, BruteForce, blobs, digit_queries, digit_records, keys
 from scipy.spatial.distance import cdist, directed_hausdorff
 
-from helpers import FAMILIES, POINT, BruteForce, blobs, digit_queries, digit_records, keys
 from slosh_db import Hit, Record
 from slosh_db.embedding import SlicedWasserstein
 from slosh_db.steps import Steps

@@ -3,10 +3,10 @@
 import numpy as np
 import ot
 import pytest
+from helpers import blobs, digit_queries, point_sets
 from hypothesis import given
 from hypothesis import strategies as st
 
-from helpers import blobs, digit_queries, point_sets
 from slosh_db import InvalidInput
 from slosh_db.embedding import SlicedWasserstein, sliced
 

@@ -5,9 +5,6 @@ import json
 import numpy as np
 import psycopg
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-
 from helpers import (
     FAMILIES,
     POINT,
@@ -19,6 +16,9 @@ from helpers import (
     keys,
     point_sets,
 )
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
 from slosh_db import Hit, Record, SloshError
 
 QUERIES = digit_queries()
@@ -43,9 +43,7 @@ def hits(sql, call, *params):
         (2, {"normalize": "lonlat"}),
         (
             2,
-            {
-                "embedding": "SlicedWasserstein(directions='random', interpolate=True, reference='uniform')"
-            },
+            {"embedding": "SlicedWasserstein(interpolate=True, reference='uniform')"},
         ),
         (2, {"embedding": "SlicedWasserstein(reference='kmeans', compress=50)"}),
         (5, {"embedding": "FSPool"}),

@@ -3,11 +3,11 @@
 import json
 import uuid
 
+from helpers import FAMILIES, BruteForce, blobs, point_sets
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
-from helpers import FAMILIES, BruteForce, blobs, point_sets
 from slosh_db import Hit, Record
 
 KEYS = st.integers(0, 30).map("b{}".format)

@@ -133,9 +133,11 @@ SAMPLES = {
     "a.csv": CLEAN,
     "a.xyz": "3\n1 2 3\n4 5 6\n",
     "a.jsonl": '{"key": "a", "points": [[1, 2]], "metadata": {"b": 1}, "weights": [1]}\n',
-    "a.geojson": '{"features": [{"id": 1, "geometry": {"type": "MultiLineString", "coordinates": [[[1, 2]]]}}]}',
+    "a.geojson": '{"features": [{"id": 1, "geometry": '
+    '{"type": "MultiLineString", "coordinates": [[[1, 2]]]}}]}',
     "a.off": "OFF4 1 0\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n4 0 1 2 3\n",
-    "a.ply": "ply\nformat ascii 1.0\nelement vertex 1\nproperty float x\nproperty float y\nproperty float z\nend_header\n1 2 3\n",
+    "a.ply": "ply\nformat ascii 1.0\nelement vertex 1\n"
+    "property float x\nproperty float y\nproperty float z\nend_header\n1 2 3\n",
 }
 SCRAPS = st.sampled_from(
     [bytes([byte]) for byte in b'",;\t\n\r #-.0{}[]\0\xff'] + [b"9" * 30, b"null", b""]
