@@ -11,7 +11,7 @@ from slosh_db.errors import InvalidInput, NotFound, quoted
 from slosh_db.hashing import HashFamily
 from slosh_db.indexing import Progress
 from slosh_db.mirror import Mirrors
-from slosh_db.points import PointSet, Vectors, weights_for
+from slosh_db.points import PointSet, Vectors, with_weights
 from slosh_db.reading import Reader, Where
 from slosh_db.records import Hit, Key, Record, check_key
 from slosh_db.rerank import DISTANCES
@@ -64,7 +64,7 @@ class Collection:
         # Counting a large collection is too slow to do after every small call.
         if index and written.added > 1 and self._added > (built.size // 20 if built else 0):
             self._added = 0
-            indexing.maintain(self._home)
+            indexing.maintain_after_write(self._home)
         return written
 
     def delete(self, keys: Iterable[Key]) -> int:
@@ -105,7 +105,7 @@ class Collection:
             self._home, table, key_column, points_column, weights_column, metadata_columns
         )
         written = attaching.backfill(self._home, progress)
-        indexing.maintain(self._home, progress)
+        indexing.maintain_after_write(self._home, progress)
         return written
 
     def detach(self) -> bool:
@@ -148,8 +148,7 @@ class Collection:
         candidates: int | None = None,
     ) -> list[list[Hit]]:
         """One list of hits for each set, as from `search`, in far fewer round trips."""
-        listed, space = list(sets), self._home.definition.space
-        pairs = zip(listed, weights_for(len(listed), weights), strict=True)
+        pairs, space = with_weights(sets, weights), self._home.definition.space
         queries = [space.check(*pair, f"query {i}") for i, pair in enumerate(pairs)]
         return self._search(queries, self._reader.request(k, where, recall), rerank, candidates)
 

@@ -61,7 +61,7 @@ class Database:
                 self._params = server.params
             else:
                 self._params = place.copy
-            engine = address.engine_for(self._params)
+            engine = address.engine_for(self._params, server.log if server else str)
         self._pool = Pool(engine, owned=engine is not target)
         # Tied to the mirrors, which each Collection keeps alive after its Database is dropped.
         self._release = weakref.finalize(self._mirrors, _release, self._pool, server)

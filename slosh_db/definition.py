@@ -1,6 +1,7 @@
 """What defines a collection and its index: how it is created, and a client's copy of it."""
 
 import json
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -21,6 +22,10 @@ from slosh_db.records import check_name
 from slosh_db.space import Space
 from slosh_db.storage import catalog, rows, wire
 from slosh_db.storage.session import Pool, Session
+
+
+class Rebuilt(Exception):
+    """The index that a search used is no longer the live one."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,7 @@ class Home:
         self.pool: Pool = session.pool
         self.id = collection_id
         self.name = name
+        self.streaming_thread: int | None = None  # it holds the write lock, and runs user code
         self.definition = self.read(session, None)
 
     def reload(self, session: Session) -> Definition:
@@ -79,6 +85,10 @@ class Home:
                 raise NotFound(f"the index of {quoted(self.name)} is missing from its tables")
             return self.read(session, known)
         return Definition(space, restored_family(hashing), index)
+
+    def refuse_reentry(self) -> None:
+        if self.streaming_thread == threading.get_ident():
+            raise InvalidInput("an iterator that upsert is reading cannot write to that collection")
 
     def gone(self) -> NotFound:
         return NotFound(f"collection {quoted(self.name)} has been dropped")

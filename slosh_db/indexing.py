@@ -13,11 +13,12 @@ from dataclasses import asdict
 import numpy as np
 
 from slosh_db.definition import Home
+from slosh_db.errors import ServerError
 from slosh_db.hashing import HashFamily, calibration
 from slosh_db.hashing.base import Hasher, Sketches
 from slosh_db.points import Ints, Vectors
 from slosh_db.storage import locks, rows
-from slosh_db.storage.session import Conflict, Forbidden, Session
+from slosh_db.storage.session import Conflict, Session
 
 # Called with the name of a stage, how much of it is done, and how much there is.
 Progress = Callable[[str, int, int], None]
@@ -37,22 +38,31 @@ def outgrown(count: int, indexed: int | None) -> bool:
     return count >= max(SMALLEST_INDEXED, 2 * (indexed or 0))
 
 
-def maintain(home: Home, progress: Progress | None = None) -> bool:
+def maintain(home: Home, progress: Progress | None) -> bool:
     """Rebuild if the collection has outgrown its index, and that takes no long wait."""
+    with home.pool.session() as session:
+        if not _needs_build(home, session):
+            _sweep(home, session)
+            return False
     try:
-        with home.pool.session() as session:
-            if not _needs_build(home, session):
-                _sweep(home, session)
-                return False
         return rebuild(home, None, progress, only_if_needed=True)
-    except (Conflict, Forbidden) as error:
-        log.warning("the sets are stored, but %r was not reindexed: %s", home.name, error)
+    except Conflict:
+        log.warning("%r was not reindexed: a writer or another rebuild is taking long", home.name)
         return False
+
+
+def maintain_after_write(home: Home, progress: Progress | None = None) -> None:
+    """The write has committed, and an error now would say that it had not."""
+    try:
+        maintain(home, progress)
+    except ServerError as error:
+        log.warning("the sets are stored, but %r was not reindexed: %s", home.name, error)
 
 
 def rebuild(
     home: Home, family: HashFamily | None, progress: Progress | None, only_if_needed: bool = False
 ) -> bool:
+    home.refuse_reentry()
     patience = _PATIENCE if only_if_needed else None
     with home.pool.session() as control:
         with control.transaction():

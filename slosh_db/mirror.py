@@ -9,7 +9,7 @@ import threading
 
 import numpy as np
 
-from slosh_db.definition import Index
+from slosh_db.definition import Index, Rebuilt
 from slosh_db.hashing.memory import MemoryBuckets
 from slosh_db.points import Ints
 from slosh_db.storage import wire
@@ -31,8 +31,10 @@ class Mirror:
     def catch_up(self, session: Session, room: int) -> bool:
         """Returns False if the rows outgrow `room` bytes, or this server cannot vouch for them."""
         with self.lock, session.transaction(snapshot=True):
-            epoch, now = session.run("moment")[0]
-            if epoch is None or self.epoch not in (None, epoch):
+            epoch, now, live = session.run("moment", collection=self.collection_id)[0]
+            if live != self.index.id or self.epoch not in (None, epoch):
+                raise Rebuilt
+            if epoch is None:
                 return False
             query = "all_filed" if self.moment is None else "filed_since"
             scope = {"collection": self.collection_id, "index": self.index.id}

@@ -21,7 +21,10 @@ def whole(name: str, value: object, low: int, high: int) -> int:
 def real(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InvalidInput(f"{name} must be a number, not {value!r}")
-    return float(value)
+    try:
+        return float(value)
+    except OverflowError:
+        raise InvalidInput(f"{name} is too large for a float") from None
 
 
 def positive(name: str, value: object) -> float:

@@ -1,6 +1,6 @@
 """Turn whatever a user passes as points and weights into checked arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import NamedTuple
@@ -58,12 +58,16 @@ def check_set(
     return PointSet(array, mass)
 
 
-def weights_for(count: int, weights: Sequence[ArrayLike | None] | None) -> list[ArrayLike | None]:
-    if weights is None:
-        return [None] * count
-    if len(weights) != count:
-        raise InvalidInput(f"there are {count} sets, but weights for {len(weights)}")
-    return list(weights)
+def with_weights(
+    sets: Iterable[ArrayLike], weights: Iterable[ArrayLike | None] | None
+) -> list[tuple[ArrayLike, ArrayLike | None]]:
+    if not isinstance(sets, Iterable) or not isinstance(weights, Iterable | None):
+        raise InvalidInput("expected a list of sets, and optionally a list of their weights")
+    listed = list(sets)
+    masses = [None] * len(listed) if weights is None else list(weights)
+    if len(masses) != len(listed):
+        raise InvalidInput(f"there are {len(listed)} sets, but weights for {len(masses)}")
+    return list(zip(listed, masses, strict=True))
 
 
 def check_size(numbers: int, subject: str) -> None:
@@ -87,5 +91,5 @@ def _numbers(values: ArrayLike, subject: str, what: str) -> Floats:
         raise InvalidInput(f"{subject} has {what} that are not all numbers")
     try:
         return array.astype(np.float64, copy=False)
-    except OverflowError:
-        raise InvalidInput(f"{subject} has {what} too large for a float") from None
+    except (OverflowError, ValueError):
+        raise InvalidInput(f"{subject} has {what} that no float can hold") from None

@@ -6,13 +6,13 @@ from itertools import chain
 from typing import Any
 
 from slosh_db import limits, options, search
-from slosh_db.definition import Home
+from slosh_db.definition import Home, Rebuilt
 from slosh_db.errors import InvalidInput
 from slosh_db.mirror import Mirrors
 from slosh_db.points import Vectors
 from slosh_db.records import Hit, json_object
 from slosh_db.space import Space
-from slosh_db.steps import Answer, MirrorBehind, MirrorSteps, Rebuilt, Request, Steps
+from slosh_db.steps import Answer, MirrorBehind, MirrorSteps, Request, Steps
 from slosh_db.storage.session import Session
 
 Where = Mapping[str, Any] | None
@@ -55,15 +55,7 @@ class Reader:
                 lambda session: self._answers(session, request, vectors, count)
             )
             return [
-                list(
-                    map(
-                        Hit,
-                        a.keys,
-                        a.distances if unit == 1 else [d * unit for d in a.distances],
-                        a.metadata,
-                    )
-                )
-                for a in answers
+                list(map(Hit, a.keys, map(unit.__mul__, a.distances), a.metadata)) for a in answers
             ]
 
         found = block(0) if count else []
@@ -80,24 +72,27 @@ class Reader:
         misses = 0
         while True:
             definition = home.definition
-            # Under a stream of writes the mirror may never be current. The server always is.
-            mirror = (
-                mirrors.get(session, home.id, definition.index, queries) if misses < 2 else None
-            )
             arguments = session, definition, request, vectors
-            steps = Steps(*arguments) if mirror is None else MirrorSteps(mirror, *arguments)
             try:
-                return search.answers(steps, definition.index, request, vectors)
+                # Under a stream of writes the mirror may never be current. The server always is.
+                mirror = (
+                    mirrors.get(session, home.id, definition.index, queries) if misses < 2 else None
+                )
+                if mirror is None:
+                    return search.answers(Steps(*arguments), definition.index, request, vectors)
+                try:
+                    return search.answers(
+                        MirrorSteps(mirror, *arguments), definition.index, request, vectors
+                    )
+                except MirrorBehind as behind:
+                    misses += 1
+                    if behind.doubtful is None:
+                        mirrors.catch_up(session, mirror)
+                    else:
+                        mirror.forget_empty(session, behind.doubtful)
             except Rebuilt:
                 mirrors.drop(home.id)
                 home.reload(session)
-            except MirrorBehind as behind:
-                assert mirror is not None
-                misses += 1
-                if behind.doubtful is None:
-                    mirrors.catch_up(session, mirror)
-                else:
-                    mirror.forget_empty(session, behind.doubtful)
 
     def _compiled(self, where: Where) -> str | None:
         if where is None:

@@ -50,8 +50,7 @@ class _IndexSearch:
         if self.regions:
             covered = self.steps.cover(self.regions, probes.sketches, self.longest)
             for region, answer in zip(self.regions, covered, strict=True):
-                # Concurrent deletes may have taken some of the first hits away.
-                if answer and (region.first is None or len(answer.keys) == self.request.k):
+                if answer is not None and _stands(answer, region.first):
                     self.found[region.row] = answer
         return self.found
 
@@ -100,6 +99,13 @@ class _IndexSearch:
             self.found[row] = first
         else:
             self.regions.append(Region(row, wanted, float(bound), first))
+
+
+def _stands(second: Answer, first: Answer | None) -> bool:
+    """The second pass has a new snapshot. If first hits have gone, their radius bounds nothing."""
+    return first is None or (
+        len(second.keys) == len(first.keys) and second.distances[-1] <= first.distances[-1]
+    )
 
 
 def _widened(effort: Effort) -> Effort:

@@ -79,8 +79,8 @@ class Space:
         wide = self.embedding.vectors(self.normalized(sets))
         if self.origin is not None:
             wide -= self.origin
-        squares = np.einsum("ij,ij->i", wide, wide)
-        if squares.max(initial=0) > (limits.VECTOR_NORM * (self.unit or 1)) ** 2:
+        squares = np.vecdot(wide, wide)
+        if len(squares) and squares.max() > (limits.VECTOR_NORM * (self.unit or 1)) ** 2:
             raise InvalidInput(
                 f"{subject(int(squares.argmax()))} is too far from the collection's first sets "
                 "for float32 distances"

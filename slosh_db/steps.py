@@ -6,16 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from slosh_db.definition import Definition
+from slosh_db.definition import Definition, Rebuilt
 from slosh_db.hashing.base import Sketches
 from slosh_db.mirror import Mirror
 from slosh_db.points import Ints, Vectors
 from slosh_db.storage import wire
 from slosh_db.storage.session import Session
-
-
-class Rebuilt(Exception):
-    """The definition that the search used is no longer the live one."""
 
 
 class MirrorBehind(Exception):
@@ -141,14 +137,17 @@ class MirrorSteps(Steps):
     def cover(self, regions: list[Region], sketches: Sketches, most: int) -> list[Answer | None]:
         with self._mirror.lock:
             moment, buckets = self._mirror.moment, self._mirror.buckets
-            found = [buckets.within(sketches[r.row], r.codes, r.bound).tolist() for r in regions]
+            rows, codes, bounds, _ = map(list, zip(*regions, strict=True))
+            found = buckets.within(sketches[rows], codes, bounds, most)
         results: list[Answer | None] = [None] * len(regions)
         asked = {}
         for i, (region, places) in enumerate(zip(regions, found, strict=True)):
+            if places is None:
+                continue
             known = set(region.first.places if region.first else ())
             if region.first is not None and known.issuperset(places):
                 results[i] = region.first
-            elif len(places) < most:
+            else:
                 asked[i] = list(known.union(places))
         if asked:
             size = max(1, *map(len, asked.values()))

@@ -6,6 +6,7 @@ write that cannot be repeated, or keeps meeting others, takes the collection for
 """
 
 import random
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -80,6 +81,8 @@ class Writer:
         return written
 
     def erase(self, keys: list[str]) -> int:
+        if len(keys) > 100:
+            self.session.run("forget_plans")
         erased: int = self.session.value(
             "erase", collection=self.home.id, index=self.definition.index_id, keys=keys
         )
@@ -159,6 +162,7 @@ def upsert(home: Home, records: Iterable[Record]) -> Written:
 
 def shared(home: Home, work: Callable[[Writer], T], ever_alone: bool = True) -> T:
     """Run `work`, which must be safe to repeat, in one transaction."""
+    home.refuse_reentry()
     reconnected = False
     for attempt in count():
         if ever_alone and attempt >= _SHARED_TRIES:
@@ -178,6 +182,11 @@ def shared(home: Home, work: Callable[[Writer], T], ever_alone: bool = True) -> 
 
 
 def alone(home: Home, work: Callable[[Writer], T]) -> T:
+    home.refuse_reentry()
     with home.pool.session() as session, session.transaction(by_key=True):
         locks.exclude_writers(session, home.id)
-        return work(Writer(home, session))
+        home.streaming_thread = threading.get_ident()
+        try:
+            return work(Writer(home, session))
+        finally:
+            home.streaming_thread = None

@@ -1,8 +1,10 @@
 """What the client holds changes no result, is never stale, and is bounded."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import psycopg
 import pytest
-from helpers import digit_queries, digit_records, keys, one_node
+from helpers import digit_queries, digit_records, keys, one_node, someone_waits
 
 import slosh_db
 from slosh_db import Record
@@ -81,3 +83,26 @@ def test_the_budget_is_kept(url, digits):
     with slosh_db.connect(url, cache_mb=0.1) as client:
         assert client.collection(digits.name).search_many(QUERIES) == digits.search_many(QUERIES)
         assert client._mirrors.bytes == 0
+
+
+def test_a_cache_is_not_loaded_from_a_replaced_index(url, shapes):
+    shapes.upsert(digit_records()[:1500])
+    with slosh_db.connect(url) as client:
+        behind = client.collection(shapes.name)
+        shapes.reindex()
+        assert behind.search_many(QUERIES) == shapes.search_many(QUERIES)
+    with slosh_db.connect(url) as client:
+        behind = client.collection(shapes.name)
+        client._mirrors._queries[behind._home.id] = 1000  # the next query loads the cache
+        shapes.reindex()
+        assert behind.within(QUERIES[0], 0.03) == shapes.within(QUERIES[0], 0.03) != []
+
+
+def test_a_search_that_waits_for_a_table_rewrite_is_right(warm, url, sql):
+    expected = warm.within(QUERIES[0], 0.04)
+    with ThreadPoolExecutor(1) as thread, psycopg.connect(url) as rewriter:
+        rewriter.execute("CLUSTER slosh.vectors USING vectors_pkey")
+        searching = thread.submit(warm.within, QUERIES[0], 0.04)
+        someone_waits(sql)
+    assert searching.result() == expected
+    warm.search_many(QUERIES)

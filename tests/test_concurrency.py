@@ -4,12 +4,16 @@ import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import psycopg
 import pytest
-from helpers import POINT, blobs, keys, someone_waits
+from helpers import POINT, BruteForce, blobs, keys, someone_waits
 
 import slosh_db
-from slosh_db import Record, indexing
+from slosh_db import Record, indexing, writing
+from slosh_db.batches import Entry
+from slosh_db.points import PointSet
+from slosh_db.steps import Steps
 
 STEADY = blobs(1200, seed=9, prefix="steady")
 PUT = "SELECT slosh.put(%s, %s, %s::float8[])"
@@ -147,3 +151,43 @@ def test_two_first_writes_and_two_rebuilds(shapes, url, sql):
     assert (shapes.count(), shapes.check()) == (4201, [])
     query = "SELECT count(*) FROM slosh.indexes WHERE collection_id = %s"
     assert sql.execute(query, [shapes._home.id]).fetchone() == (1,)
+
+
+def test_exact_search_survives_a_change_between_its_passes(shapes, uncached, monkeypatch):
+    shapes.upsert(STEADY)
+    cover, moved = Steps.cover, []
+
+    def move_then_cover(self, regions, *rest):
+        moved.append(regions[0].first.keys[0])
+        shapes.upsert([Record(moved[-1], [[500, 500]])])
+        return cover(self, regions, *rest)
+
+    monkeypatch.setattr(Steps, "cover", move_then_cover)
+    for query in blobs(25, seed=3):
+        hits = uncached.collection(shapes.name).search(query.points, 1, recall=1)
+        truth = BruteForce(shapes.embedding, [r for r in STEADY if r.key not in moved])
+        truth.assert_exact(hits, query.points, 1)
+    assert moved
+
+
+def test_a_delete_that_waits_for_a_replace_still_deletes(shapes, sql, url):
+    shapes.upsert([Record("a", POINT)])
+    with ThreadPoolExecutor(1) as thread, psycopg.connect(url, autocommit=True) as other:
+
+        def replace(writer):
+            writer.store([Entry("a", PointSet(np.ones((1, 2))), "{}")])
+            removing = thread.submit(other.execute, "SELECT slosh.remove(%s, 'a')", [shapes.name])
+            someone_waits(sql)
+            return removing
+
+        assert writing.shared(shapes._home, replace).result().fetchone() == (1,)
+    assert (shapes.count(), shapes.check()) == (0, [])
+
+
+def test_a_stream_that_writes_to_its_own_collection_is_refused(shapes):
+    def records():
+        yield from (Record(i, POINT) for i in range(5000))
+        shapes.delete([1])
+
+    with pytest.raises(slosh_db.InvalidInput, match="cannot write to that collection"):
+        shapes.upsert(records())

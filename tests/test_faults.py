@@ -3,7 +3,9 @@
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 
+import psutil
 import psycopg
 import pytest
 from helpers import POINT, blobs, keys, wait_for
@@ -145,3 +147,19 @@ def test_a_build_that_fails_changes_nothing(own):
         collection.reindex("Sign", progress=fail)
     assert type(collection.info().hashing).__name__ == "KMeans"
     assert_no_leftovers(db, indexing.SMALLEST_INDEXED)
+
+
+def test_a_backends_crash_voids_what_clients_hold(own):
+    """Recovery may hand out transaction ids a second time."""
+    db, collection = own
+    url = db.url
+    with psycopg.connect(url, autocommit=True) as sql:
+        before = sql.execute("SELECT slosh._epoch()").fetchone()
+        psutil.Process(sql.info.backend_pid).kill()
+
+    def epoch():
+        with suppress(psycopg.OperationalError), psycopg.connect(url) as sql:
+            return sql.execute("SELECT slosh._epoch()").fetchone()
+
+    assert wait_for(lambda: epoch() not in (None, before))
+    assert collection.count() == 0

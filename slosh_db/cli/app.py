@@ -21,7 +21,7 @@ class _Commands(click.Group):
         except BrokenPipeError:
             raise  # click ends quietly
         except (SloshError, OSError) as error:
-            lines = map(output.printable, str(error).splitlines())
+            lines = map(output.printable, str(error).expandtabs(2).splitlines())
             raise click.ClickException("\n".join(lines)) from error
         except KeyboardInterrupt:
             output.tell("Interrupted.")

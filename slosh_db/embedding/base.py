@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from slosh_db import limits, options
 from slosh_db.errors import InvalidInput
 from slosh_db.oporp import Binning
-from slosh_db.points import Floats, PointSet, check_set, weights_for
+from slosh_db.points import Floats, PointSet, check_set, with_weights
 
 PAGE_NUMBERS = 1920  # a vector this long shares a PostgreSQL page with its key and metadata
 WORK_NUMBERS = 2_000_000  # the size of temporary arrays, where a set can be taken in parts
@@ -142,6 +142,5 @@ class Embedding(ABC):
     def _checked(
         self, sets: Iterable[ArrayLike], weights: Sequence[ArrayLike | None] | None
     ) -> list[PointSet]:
-        listed = list(sets)
-        pairs = zip(listed, weights_for(len(listed), weights), strict=True)
+        pairs = with_weights(sets, weights)
         return [check_set(*pair, self.dim, f"set {i}") for i, pair in enumerate(pairs)]

@@ -109,6 +109,13 @@ class HashFamily(ABC):
     def train(self, sample: Vectors, count: int) -> Hasher: ...
 
 
+def row_by_row(rows: NDArray[Any], matrix: NDArray[Any]) -> NDArray[Any]:
+    """rows @ matrix for queries. One large product would wake BLAS threads, which then spin on
+    the cores that the server needs."""
+    product: NDArray[Any] = (rows[:, None] @ matrix)[:, 0]
+    return product
+
+
 def row_norms(rows: NDArray[Any]) -> Floats:
     norms: Floats = np.sqrt(np.vecdot(rows, rows), dtype=np.float64)
     return norms

@@ -14,6 +14,7 @@ from slosh_db.hashing.base import (
     HashFamily,
     Probes,
     Sketches,
+    row_by_row,
     row_norms,
 )
 from slosh_db.points import Floats, Ints, Vectors
@@ -33,7 +34,7 @@ class KMeansHasher(Hasher):
 
     def probe(self, vectors: Vectors) -> Probes:
         centered = self._centered(vectors)
-        sketches = self._sketch(centered)
+        sketches = row_by_row(centered, self.arrays["axes"].T)
         costs = self._relative_squares(sketches.astype(np.float64))
         costs -= costs.min(axis=1, keepdims=True)
         return Probes(sketches, None, costs, row_norms(centered), np.ones(len(vectors)))
@@ -71,7 +72,7 @@ class KMeansHasher(Hasher):
     def _relative_squares(self, points: Floats) -> Floats:
         """Squared distances to the centroids, less each point's own squared norm."""
         doubled, squares = self._expansion
-        result = points @ doubled
+        result: Floats = row_by_row(points, doubled)
         result += squares
         return result
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
+import numpy as np
+
 from slosh_db.points import Ints, Vectors
 
 
@@ -41,14 +43,27 @@ class MemoryBuckets:
             squares, found = self._index.search_preassigned(sketches, count, codes, None)
         return found, squares
 
-    def within(self, sketch: Vectors, codes: Ints, bound: float) -> Ints:
-        self._index.nprobe = len(codes)
-        square = min(max(bound**2 * (1 + 1e-6), 1e-37), 3e38)  # faiss compares with <
-        with self._one_thread():
-            found: Ints = self._index.range_search_preassigned(
-                sketch[None], square, codes[None], None
-            )[2]
-        return found
+    def within(
+        self, sketches: Vectors, codes: list[Ints], bounds: list[float], most: int
+    ) -> list[list[int] | None]:
+        """For each sketch, the ids within its bound, or None if there are `most` or more."""
+        padded = np.full((len(codes), max(map(len, codes))), -1)
+        for line, own in zip(padded, codes, strict=True):
+            line[: len(own)] = own
+        limits = np.square(bounds)[:, None]
+        results: list[list[int] | None] = [None] * len(codes)
+        rows, count = np.arange(len(codes)), 0
+        while len(rows) and count < most:
+            count = min(most, 16 * count or 64)
+            found, squares = self.nearest(sketches[rows], padded[rows], count)
+            inside = (squares <= limits[rows]) & (found >= 0)
+            for row, ids, size in zip(
+                rows.tolist(), found, inside.sum(axis=1).tolist(), strict=True
+            ):
+                if size < count:
+                    results[row] = ids[:size].tolist()
+            rows = rows[inside[:, -1]]
+        return results
 
     @contextmanager
     def _one_thread(self) -> Iterator[None]:

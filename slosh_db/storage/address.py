@@ -49,13 +49,13 @@ def public_url(params: Params) -> str:
     return f"postgresql:///{database}?{urlencode(rest, quote_via=quote, safe='/')}".rstrip("?")
 
 
-def engine_for(params: Callable[[], Params]) -> Engine:
+def engine_for(params: Callable[[], Params], server_log: Callable[[], str] = str) -> Engine:
     def connect() -> psycopg.Connection[Any]:
         given: Params = _DEFAULTS | params() | {"client_encoding": "utf8"}
         try:
             connection = psycopg.connect(**given)
         except psycopg.Error as error:
-            raise ServerError(f"cannot reach the server: {str(error).strip()}") from None
+            raise ServerError(f"cannot reach the server: {error}\n{server_log()}".strip()) from None
         # Statements are prepared only where we ask for it: a pooler may not support them.
         connection.prepare_threshold = 2**31
         return connection

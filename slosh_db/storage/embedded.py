@@ -126,7 +126,7 @@ class EmbeddedServer:
         while server.poll() is None and not self._ready():
             time.sleep(0.01)
         if server.returncode is not None:
-            raise ServerError(f"the server in {self.folder} did not start:\n{self._log()}")
+            raise ServerError(f"the server in {self.folder} did not start:\n{self.log()}")
         # The server outlives this call. Someone must still collect it when it ends.
         threading.Thread(target=server.wait, daemon=True).start()
 
@@ -140,7 +140,7 @@ class EmbeddedServer:
         with self._private_file("server.log") as log:
             command = [binaries.program("initdb"), *options, "--auth-host=reject"]
             if self._spawn(command, draft, log, life).wait():
-                raise ServerError(f"no database could be made in {self.folder}:\n{self._log()}")
+                raise ServerError(f"no database could be made in {self.folder}:\n{self.log()}")
         buffers = min(max(psutil.virtual_memory().total // 8 // 2**20, 128), 4096)
         with (draft / "postgresql.conf").open("a") as configuration:
             configuration.write(_SETTINGS.format(buffers=buffers))
@@ -207,9 +207,12 @@ class EmbeddedServer:
         except (IndexError, ValueError, OSError, psutil.Error):
             return None
 
-    def _log(self) -> str:
+    def log(self) -> str:
+        """The last lines that tell of trouble, or else just the last lines."""
         text = (self.folder / "server.log").read_text(errors="replace")
-        return "\n".join(text.splitlines()[-8:])
+        lines = text.splitlines()[-30:]
+        grave = [line for line in lines if "PANIC:" in line or "FATAL:" in line]
+        return "\n".join((grave or lines)[-4:])
 
     def _private_file(self, name: str) -> IO[bytes]:
         descriptor = os.open(

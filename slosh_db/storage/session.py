@@ -48,10 +48,6 @@ class Conflict(ServerError):
     """The transaction met another one, and may work if it is run again."""
 
 
-class Forbidden(ServerError):
-    """The role, or a read-only server, does not allow this."""
-
-
 def sql_text(name: str) -> str:
     return (resources.files("slosh_db.storage") / "sql" / f"{name}.sql").read_text("utf-8")
 
@@ -239,8 +235,6 @@ _BY_STATE: dict[str, type[SloshError]] = {
     "P0002": NotFound,
     "42P01": NotFound,
     "3F000": SchemaError,
-    "42501": Forbidden,
-    "25006": Forbidden,
     "23505": Conflict,
     "40001": Conflict,
     "40P01": Conflict,

@@ -45,6 +45,9 @@ BEGIN
     ELSIF value @? 'strict $.**{101}' THEN
         PERFORM slosh._refuse(
             '%s cannot be stored as JSON: it nests more than 100 levels deep', subject);
+    ELSIF value @? 'strict $.** ? (@.abs() > 1e4000)' THEN
+        -- Python refuses to read so long an integer, so the set would fail every search it is in.
+        PERFORM slosh._refuse('%s has a number beyond 1e4000', subject);
     END IF;
 END $$;
 

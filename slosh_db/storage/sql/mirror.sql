@@ -1,13 +1,16 @@
 -- For Python clients that hold an index's bucket rows (slosh_db/mirror.py). They know each
 -- vector by its place in the table, which spares the rerank a B-tree descent for each key.
 
--- Names this run of the server and this file of vectors: places mean nothing beyond either.
+-- Names this run of the server and this file of vectors: transaction ids and places mean nothing
+-- beyond either. Recovery from a crash keeps the start time, but resets the statistics.
 -- NULL where transaction ids cannot tell what has changed: on a standby, and on Citus.
 CREATE OR REPLACE FUNCTION slosh._epoch()
 RETURNS text LANGUAGE sql STABLE AS $$
-    SELECT extract(epoch FROM pg_postmaster_start_time())::text
-           || '/' || pg_relation_filenode('slosh.vectors')::text
-    WHERE NOT pg_is_in_recovery() AND to_regclass('pg_catalog.pg_dist_node') IS NULL
+    SELECT CASE WHEN NOT pg_is_in_recovery() AND to_regclass('pg_catalog.pg_dist_node') IS NULL
+        THEN concat_ws(
+            '/', date_part('epoch', pg_postmaster_start_time()),
+            date_part('epoch', pg_stat_get_bgwriter_stat_reset_time()),
+            pg_relation_filenode('slosh.vectors')) END
 $$;
 
 -- The bucket rows of transactions that had not ended at `moment`. Ids from the future come from
@@ -32,20 +35,17 @@ CREATE OR REPLACE FUNCTION slosh._rerank_places(
 DECLARE
     now text := pg_current_snapshot();
 BEGIN
-    -- The same snapshot in the same run of the server means that nothing at all was committed.
-    IF now <> moment::text
-       OR NOT starts_with(epoch, extract(epoch FROM pg_postmaster_start_time())::text || '/')
-    THEN
-        IF epoch IS DISTINCT FROM slosh._epoch()
-           OR NOT EXISTS (SELECT FROM slosh.collections c WHERE c.id = home AND c.index_id = index)
-        THEN
+    -- The same snapshot means that nothing at all was committed.
+    IF now <> moment::text THEN
+        IF NOT EXISTS (SELECT FROM slosh.collections c WHERE c.id = home AND c.index_id = index) THEN
             RETURN '"rebuilt"';
         ELSIF EXISTS (SELECT FROM slosh._filed_since(index, moment)) THEN
             RETURN '"written"';
         END IF;
     END IF;
 
-    RETURN (
+    -- The epoch is tested here, where the table is locked against a rewrite.
+    RETURN coalesce((
         SELECT concat('["', now, '",', string_agg((
             SELECT concat(
                 '[', coalesce(array_to_json(array_agg(key)), '[]'), ',[',
@@ -68,5 +68,6 @@ BEGIN
             SELECT i, numbers[i * length + 1:(i + 1) * length]::vector
             FROM (SELECT generate_series(0, cardinality(numbers) / length - 1)) AS rows (i)
             OFFSET 0 -- makes each vector once
-        ) AS queries (i, query));
+        ) AS queries (i, query)
+        HAVING epoch = slosh._epoch()), '"rebuilt"');
 END $$;

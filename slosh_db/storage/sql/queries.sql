@@ -92,12 +92,20 @@ SELECT slosh._take_steps($1, $2, $3, $4, $5, $6, $7, $8, $9);
 SELECT slosh._rerank_places($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11);
 
 -- name: moment
-SELECT slosh._epoch(), pg_current_snapshot()::text;
+-- A logical subscriber's rows carry another server's transaction ids, so it has no epoch.
+SELECT (SELECT slosh._epoch() WHERE NOT EXISTS (
+            SELECT FROM pg_subscription_rel WHERE srrelid = 'slosh.buckets'::regclass)),
+       pg_current_snapshot()::text,
+       (SELECT index_id FROM slosh.collections WHERE id = %(collection)s);
 
 -- name: all_filed
+-- LATERAL, because with stale statistics a join would compare all pairs.
 SELECT tidsend(v.ctid), b.code, {vector}.vector_send(b.sketch)
-FROM slosh.buckets b JOIN slosh.vectors v USING (key)
-WHERE b.index_id = %(index)s AND v.collection_id = %(collection)s;
+FROM slosh.buckets b,
+LATERAL (
+    SELECT ctid FROM slosh.vectors WHERE collection_id = %(collection)s AND key = b.key OFFSET 0
+) v
+WHERE b.index_id = %(index)s;
 
 -- name: filed_since
 SELECT tidsend(v.ctid), b.code, {vector}.vector_send(b.sketch)
@@ -115,6 +123,10 @@ WHERE ctid = ANY (%(places)b::tid[]) AND collection_id + 0 = %(collection)s;
 -- name: begin_write
 SELECT id, unit, index_id, pg_current_xact_id()::text::bigint
 FROM slosh._begin_write(%(collection)s);
+
+-- name: forget_plans
+-- Before PostgreSQL 17, a plan that was made for a tiny table reads all of a collection's keys.
+DISCARD PLANS;
 
 -- name: erase
 SELECT slosh._erase(%(collection)s, %(index)s, %(keys)s::text[]);
@@ -198,13 +210,9 @@ FROM slosh.buckets WHERE key = ANY (%(keys)s::text[]) AND index_id + 0 = %(index
 
 -- name: strays
 -- Keys that have a vector or a bucket row, but no set.
-SELECT v.key FROM slosh.vectors v
-WHERE v.collection_id = %(collection)s AND NOT EXISTS (
-    SELECT FROM slosh.sets s WHERE s.collection_id = %(collection)s AND s.key = v.key)
-UNION
-SELECT b.key FROM slosh.buckets b
-WHERE b.index_id = %(index)s AND NOT EXISTS (
-    SELECT FROM slosh.sets s WHERE s.collection_id = %(collection)s AND s.key = b.key);
+SELECT key FROM slosh.vectors WHERE collection_id = %(collection)s
+UNION SELECT key FROM slosh.buckets WHERE index_id = %(index)s
+EXCEPT SELECT key FROM slosh.sets WHERE collection_id = %(collection)s;
 
 -- name: delete_vectors_by_key
 DELETE FROM slosh.vectors WHERE collection_id = %(collection)s AND key = ANY (%(keys)s::text[]);

@@ -120,7 +120,7 @@ DECLARE
     answer record;
 BEGIN
     IF radius IS NOT NULL THEN
-        radius := CASE WHEN radius < 1e-100 THEN 0 ELSE least(radius, 1e30 * home.unit) END
+        radius := CASE WHEN radius < 1e-60 * home.unit THEN 0 ELSE least(radius, 1e30 * home.unit) END
             / home.unit;
     END IF;
     IF home.index_id IS NOT NULL AND (allowed IS NULL OR cardinality(allowed) > 500) THEN
@@ -179,6 +179,8 @@ BEGIN
         PERFORM slosh._refuse(
             'the query vector has %s numbers, not %s',
             coalesce(vector_dims(embedding), 0)::text, length::text);
+    ELSIF vector_norm(embedding) > 1e17 THEN
+        PERFORM slosh._refuse('the query vector is too long for float32 distances');
     END IF;
     RETURN QUERY SELECT * FROM slosh._nearest(home, embedding, k, NULL, filter, recall, keys);
 END $$;

@@ -60,19 +60,26 @@ END $$;
 CREATE OR REPLACE FUNCTION slosh._erase(collection_id integer, index_id integer, keys text[])
 RETURNS bigint LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
+DECLARE
+    gone text[] := '{}';
 BEGIN
-    -- Only a key whose row was deleted here is locked. Another may be in the middle of a write.
-    WITH erased AS (
-        DELETE FROM slosh.sets s WHERE s.collection_id = collection_id AND s.key = ANY (keys)
-        RETURNING s.key
-    )
-    SELECT array_agg(erased.key) INTO keys FROM erased;
-    IF keys IS NULL THEN
-        RETURN 0;
+    -- A DELETE that waits for a bulk writer misses the row that it leaves, so look again.
+    LOOP
+        WITH erased AS (
+            DELETE FROM slosh.sets s WHERE s.collection_id = collection_id AND s.key = ANY (keys)
+            RETURNING s.key
+        )
+        SELECT gone || array_agg(erased.key) INTO gone FROM erased;
+        EXIT WHEN cardinality(gone) = cardinality(keys);
+        PERFORM FROM slosh.sets s WHERE s.collection_id = collection_id AND s.key = ANY (keys);
+        EXIT WHEN NOT FOUND;
+    END LOOP;
+    -- Only these keys are locked. Another may be in the middle of its first write.
+    IF gone <> '{}' THEN
+        DELETE FROM slosh.vectors v WHERE v.collection_id = collection_id AND v.key = ANY (gone);
+        PERFORM slosh._unfile(index_id, gone), slosh._note_written(collection_id, gone);
     END IF;
-    DELETE FROM slosh.vectors v WHERE v.collection_id = collection_id AND v.key = ANY (keys);
-    PERFORM slosh._unfile(index_id, keys), slosh._note_written(collection_id, keys);
-    RETURN cardinality(keys);
+    RETURN cardinality(gone);
 END $$;
 
 -- Fixes the origin at a collection's first set, and returns the unit. See slosh_db/space.py.
