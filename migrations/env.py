@@ -1,14 +1,21 @@
-"""Run by `slosh migrate`, and by `connect` on an empty database, on a connection of theirs."""
+"""For `alembic revision --autogenerate`, against the database in $SLOSH_DB.
+
+Users' databases are migrated by slosh_db.storage.schema, which hands each revision its `op`.
+Alembic's global `op` will not do there: it may belong to an application's migration under way.
+"""
 
 from alembic import context
+from alembic.operations import Operations
 
-from slosh_db.storage import schema
+import slosh_db
 from slosh_db.storage.models import Base
 
-connection = context.config.attributes["connection"]
-context.configure(
-    connection=connection, target_metadata=Base.metadata, version_table_schema="slosh"
-)
-with context.begin_transaction():
-    context.run_migrations()
-    schema.install_functions(connection)
+with slosh_db.connect() as db, db.engine.begin() as connection:
+    context.configure(
+        connection=connection,
+        target_metadata=Base.metadata,
+        version_table_schema="slosh",
+        include_schemas=True,
+        include_name=lambda name, kind, _: kind != "schema" or name == "slosh",
+    )
+    context.run_migrations(op=Operations(context.get_context()))

@@ -40,7 +40,9 @@ class Space:
         elif isinstance(embedding, str):
             embedding = options.from_text(embedding, embeddings.REGISTRY, dim=embedded_dim)
         if type(embedding) not in embeddings.REGISTRY.values():
-            raise InvalidInput(f"embedding must be one of {', '.join(embeddings.REGISTRY)}")
+            raise InvalidInput(
+                f"embedding must be a name or an instance: {', '.join(embeddings.REGISTRY)}"
+            )
         if embedding.dim != embedded_dim:
             reason = ", as lonlat puts points on the globe" if mode == "lonlat" else ""
             raise InvalidInput(

@@ -104,3 +104,11 @@ def test_a_file_is_no_folder(tmp_path):
     (tmp_path / "file").write_text("")
     with pytest.raises(ServerError, match="cannot keep a database"):
         slosh_db.connect(tmp_path / "file")
+
+
+def test_someone_elses_postgres_folder_is_left_alone(tmp_path):
+    (tmp_path / "postgres").mkdir()
+    before = (tmp_path / "postgres").stat()
+    with pytest.raises(ServerError, match="not made by slosh-db"):
+        slosh_db.connect(tmp_path)
+    assert ((tmp_path / "postgres").stat(), len(list(tmp_path.iterdir()))) == (before, 1)

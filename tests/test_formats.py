@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import trimesh
-from helpers import point_sets
+from helpers import keys, point_sets
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -111,6 +111,8 @@ def test_numpy_files():
     assert read("many.npy") == [Record(f"many.npy/{i}", STACK[i]) for i in (0, 1)]
     assert read("named.npz") == [Record("a", STACK[0]), Record("b", STACK[1, :2])]
     assert read("labelled.npz")[1] == Record("q", STACK[1], {"label": 2})
+    np.savez("cloud.npz", points=STACK[0], normals=STACK[1])
+    assert keys(read("cloud.npz")) == ["cloud.npz"]
     np.savez("pickled.npz", sets=np.array([[1], [1, 2]], dtype=object))
     assert "pickled objects" in refusal("pickled.npz")
 
@@ -203,10 +205,9 @@ def test_huge_claims_are_refused_before_memory_is_spent(tmp_path):
     with (tmp_path / "a.las").open("r+b") as file:
         file.seek(107)  # the number of points
         file.write(b"\xff\xff\xff\x7f")
-    for name in ("a.npy", "a.off", "a.ply", "a.h5"):
+    for name in ("a.npy", "a.off", "a.ply", "a.h5", "a.stl"):
         assert "claims" in refusal(name)
     assert "the limit is" in refusal("a.las")
-    assert "a.stl" in refusal("a.stl")
 
 
 def test_a_missing_extra_gives_its_install_command(tmp_path, monkeypatch):

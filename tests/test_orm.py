@@ -6,7 +6,9 @@ import uuid
 import numpy as np
 import psycopg
 import pytest
+from alembic import command
 from alembic.autogenerate import compare_metadata, produce_migrations, render_python_code
+from alembic.config import Config
 from alembic.migration import MigrationContext
 from alembic.operations import Operations
 from helpers import BruteForce, blobs
@@ -210,3 +212,29 @@ def test_autogenerate_attaches_and_leaves_our_schema_alone(empty, include_schema
         assert connection.scalar(text("SELECT count(*) FROM slosh.collections")) == 0
         assert run(removal.downgrade_ops) == ["scans"]
         assert compare_metadata(context, base.metadata) == []
+
+
+def test_an_applications_first_migration_installs_our_schema(empty, tmp_path):
+    (tmp_path / "versions").mkdir()
+    (tmp_path / "env.py").write_text(
+        "from alembic import context\n"
+        "context.configure(**context.config.attributes)\n"
+        "context.run_migrations()\n"
+    )
+    (tmp_path / "script.py.mako").write_text(
+        "from alembic import op\nimport sqlalchemy as sa\n${imports}\n"
+        "revision, down_revision = '${up_revision}', None\n"
+        "def upgrade():\n    ${upgrades}\n    op.execute('CREATE TABLE afterwards ()')\n"
+    )
+    with empty.begin() as connection:
+        attributes = {"connection": connection, "target_metadata": models("scans")[0].metadata}
+        config = Config(attributes=attributes)
+        config.set_main_option("script_location", str(tmp_path))
+        command.revision(config, autogenerate=True)
+        command.upgrade(config, "head")
+    assert slosh_db.connect(empty).collections() == ["scans"]
+
+
+def test_an_embedding_that_needs_data_is_refused_at_once():
+    with pytest.raises(InvalidInput, match="bounds="):
+        set_column("routes", 2, embedding="MinDist")

@@ -63,6 +63,16 @@ def test_columns_by_position_and_unnamed_ones(saved):
     assert list(formats.read(saved("id,f1,f2\n" + body))) == SETS
 
 
+def test_row_numbers_from_pandas_are_no_coordinate(saved):
+    assert next(formats.read(saved(",0,1\n0,.5,.6\n1,.7,.8\n"))).points.tolist() == [
+        [0.5, 0.6],
+        [0.7, 0.8],
+    ]
+    assert list(formats.read(saved(",id,x,y\n0,a,1,2\n"), key_prefix="day1/")) == [
+        Record("day1/a", [[1, 2]])
+    ]
+
+
 def test_weights_order_and_metadata(saved):
     path = saved(
         "track,time,lon,lat,w,zip,n\n#1,2024-01-02 00:00,3,3,1,01234,7\n"
@@ -81,6 +91,7 @@ def test_weights_order_and_metadata(saved):
         ("1,2,3\n", {}, "no header.*--key"),
         ("track_id,sensor_id,x,y\n1,2,3,4\n", {}, "tells the sets apart.*--key"),
         ("id,x,y,lon,lat\n1,2,3,4,5\n", {}, "--coords"),
+        ("id,lat,lon\na,1,2\n", {"coords": "lat,lon", "lonlat": True}, "longitude first"),
         (CLEAN, {"key": "nope"}, 'no column "nope"'),
         (CLEAN + "c,1,oops\n", {}, 'line 5: set "c": column "y" has "oops"'),
         (CLEAN + "c,1,\n", {}, "line 5.*is empty"),

@@ -1,9 +1,10 @@
 """Create the tables."""
 
+from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
-from alembic import op
+from alembic.operations import Operations
 from pgvector.sqlalchemy import VECTOR
 from sqlalchemy.dialects.postgresql import ARRAY, BIT, JSONB
 
@@ -41,8 +42,9 @@ _TUNING = (
 )
 
 
-def upgrade() -> None:
-    _table(
+def upgrade(op: Operations) -> None:
+    table = partial(op.create_table, schema="slosh")
+    table(
         "collections",
         sa.Column("id", sa.Integer, sa.Identity(), primary_key=True),
         sa.Column("name", sa.Text, nullable=False, unique=True),
@@ -54,19 +56,19 @@ def upgrade() -> None:
         sa.Column("index_id", sa.Integer),
         _timestamp("created_at"),
     )
-    _table(
+    table(
         "collection_arrays",
         sa.Column("collection_id", sa.Integer, primary_key=True),
         sa.Column("name", sa.Text, primary_key=True),
         sa.Column("numbers", ARRAY(sa.Double), nullable=False),
     )
-    _table(
+    table(
         "sets",
         *_set_columns(),
         sa.Column("points", ARRAY(sa.Double), nullable=False),
         sa.Column("weights", ARRAY(sa.Double)),
     )
-    _table(
+    table(
         "vectors",
         *_set_columns(),
         sa.Column("embedding", VECTOR(), nullable=False),
@@ -77,7 +79,7 @@ def upgrade() -> None:
             postgresql_ops={"metadata": "jsonb_path_ops"},
         ),
     )
-    _table(
+    table(
         "indexes",
         sa.Column("id", sa.Integer, sa.Identity(), primary_key=True),
         sa.Column("collection_id", sa.Integer, nullable=False),
@@ -87,14 +89,14 @@ def upgrade() -> None:
         sa.Column("size", sa.BigInteger, nullable=False),
         _timestamp("built_at"),
     )
-    _table(
+    table(
         "index_vectors",
         sa.Column("index_id", sa.Integer, primary_key=True),
         sa.Column("matrix", _BYTE_ORDERED, primary_key=True),
         sa.Column("position", sa.Integer, primary_key=True),
         sa.Column("numbers", VECTOR(), nullable=False),
     )
-    _table(
+    table(
         "buckets",
         sa.Column("key", _BYTE_ORDERED, primary_key=True),
         sa.Column("index_id", sa.Integer, primary_key=True),
@@ -105,7 +107,7 @@ def upgrade() -> None:
         sa.Index("buckets_code", "index_id", "code"),
         sa.Index("buckets_written", "index_id", "written", postgresql_where="written IS NOT NULL"),
     )
-    _table(
+    table(
         "backlog",
         sa.Column("id", sa.BigInteger, sa.Identity(), primary_key=True),
         sa.Column("collection_id", sa.Integer, nullable=False),
@@ -113,10 +115,6 @@ def upgrade() -> None:
     )
     for statement in _TUNING:
         op.execute(statement)
-
-
-def _table(name: str, *parts: Any) -> None:
-    op.create_table(name, *parts, schema="slosh")
 
 
 def _set_columns() -> list[sa.Column[Any]]:

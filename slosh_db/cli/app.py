@@ -3,6 +3,7 @@
 import io
 import logging
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -18,6 +19,12 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
+        except click.NoSuchOption as error:
+            if error.option_name == "--db":
+                raise click.UsageError(
+                    "--db goes before the command: slosh --db PLACE ..."
+                ) from None
+            raise
         except BrokenPipeError:
             raise  # click ends quietly
         except (SloshError, OSError) as error:
@@ -54,7 +61,11 @@ def target() -> str | None:
 def database(migrate: bool = False) -> "Database":
     """Open until the command ends."""
     import slosh_db
+    from slosh_db.storage import address
 
+    place = address.locate(target())
+    if isinstance(place, Path) and not (place / "postgres").exists():
+        output.tell(f"Making a new database in {place}.")
     return click.get_current_context().with_resource(slosh_db.connect(target(), migrate=migrate))
 
 

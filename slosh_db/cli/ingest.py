@@ -42,6 +42,7 @@ class _Rejects(ExitStack):
 @click.argument("name")
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
 @options.reading("--key", "--key-column")
+@click.option("--key-prefix", default="", metavar="TEXT", help="Put before every key.")
 @options.definition
 @click.option("--dry-run", is_flag=True, help="Show how the files are understood; store nothing.")
 @click.option("--skip-bad", is_flag=True, help="List bad sets in a file, go on, and exit with 3.")
@@ -71,16 +72,23 @@ def ingest(
     """
     from slosh_db import formats
     from slosh_db.cli.loading import Loader
+    from slosh_db.formats.registry import format_of
 
     if rejects is not None and not skip_bad:
         raise click.UsageError("--rejects needs --skip-bad")
     definition = {option: given.pop(option) for option in ("embedding", "hashing", "normalize")}
     db = None if dry_run else app.database()
     dim = 2 if definition["normalize"] == "lonlat" else None
-    if db is not None and name in db.collections():
+    exists = db is not None and name in db.collections()
+    if not exists and format_of(name) and Path(name).is_file():
+        raise click.UsageError(f"{name} is a file. The collection's NAME comes first")
+    lonlat = definition["normalize"] == "lonlat"
+    if db is not None and exists:
+        lonlat = db.collection(name).normalize == "lonlat"
         dim = db.create_collection(name, db.collection(name).dim, exist_ok=True, **definition).dim
 
     started = time.monotonic()
+    preview: list[tuple[Any, ...]] = []
     listed = None if dry_run else rejects or Path("slosh-rejects.log")
     with _Rejects(skip_bad, listed) as reject, output.progress() as update:
         loader = Loader(db, name, definition, reject)
@@ -90,9 +98,9 @@ def ingest(
             detail = f"{plural(loader.sets, 'set')}, {rate:,.0f}/s" if loader.sets else "reading"
             update("loading", share, None if "-" in paths else 1, detail)
 
-        items = formats.scan(paths, formats.Options(dim=dim, **given), tell, advance)
+        items = formats.scan(paths, formats.Options(dim=dim, lonlat=lonlat, **given), tell, advance)
         try:
-            loader.load(_previewed(items) if dry_run else items)
+            loader.load(_previewed(items, preview) if dry_run else items)
         except BaseException:
             if not dry_run:
                 tell(f"Stopped, with {plural(loader.written.total, 'set')} of this load stored.")
@@ -101,7 +109,12 @@ def ingest(
             loader.collection.reindex(if_needed=True, progress=update)
 
     found = f"{plural(loader.sets, 'set')} with {plural(loader.points, 'point')}"
+    if loader.sets > 1 and loader.points == loader.sets:
+        tell("Each set has just one point. If a file is one set, use --per-file.")
+    if loader.written.replaced and any(Path(path).is_dir() for path in paths):
+        tell("Files replaced sets of the same relative path. --key-prefix keeps folders apart.")
     if dry_run:
+        output.show_rows(("key", "points", "first point", "metadata"), preview)
         click.echo(f"{found} of dimension {loader.dim}, {reject.count:,} rejected. Nothing stored.")
     else:
         seconds = time.monotonic() - started
@@ -117,14 +130,14 @@ def ingest(
         raise InvalidInput("the input holds no sets")
 
 
-def _previewed(items: "Iterable[Found | Rejected]") -> "Iterator[Found | Rejected]":
+def _previewed(
+    items: "Iterable[Found | Rejected]", rows: list[tuple[Any, ...]]
+) -> "Iterator[Found | Rejected]":
     from slosh_db.formats import Found
 
-    rows: list[tuple[Any, ...]] = []
     for item in items:
         if isinstance(item, Found) and len(rows) < 5:
             points = item.record.points
-            start = str(points[0, :6].tolist()) + ("..." if points.shape[1] > 6 else "")
+            start = " ".join(f"{x:.9g}" for x in points[0, :4]) + " ..." * (points.shape[1] > 4)
             rows.append((item.record.key, len(points), start, item.record.metadata))
         yield item
-    output.show_rows(("key", "points", "first point", "metadata"), rows)

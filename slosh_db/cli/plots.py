@@ -31,6 +31,7 @@ def neighbors(
         len(results) if len(results) > 1 else math.ceil((1 + len(results[0][1][:shown])) / across)
     )
     figure = Figure(figsize=(2.6 * across, 3.1 * down), layout="constrained")
+    marks = ".-" if getattr(collection.embedding, "polyline", False) else "."
     for row, (query, hits) in enumerate(results):
         records = [query, *(collection.get(hit.key) for hit in hits[:shown])]
         sets = _drawable(records, collection.normalize)
@@ -42,8 +43,8 @@ def neighbors(
                 down, across, row * across + column + 1, projection=projection
             )
             if column:
-                axes.plot(*sets[0].T, ".", color=_FAINT, markersize=2)
-            axes.plot(*points.T, ".", color=_HIT if column else _QUERY, markersize=3)
+                axes.plot(*sets[0].T, marks, color=_FAINT, markersize=2)
+            axes.plot(*points.T, marks, color=_HIT if column else _QUERY, markersize=3)
             _frame(axes, *box)
             lines = (printable(line)[-32:] for line in title.rsplit("\n", column and 1))
             axes.set_title("\n".join(lines), fontsize=9, parse_math=False)
@@ -98,4 +99,7 @@ def _save(figure: Any, path: Path) -> None:
         raise InvalidInput(f"{path}: a plot's name must end in .png, .svg or .pdf")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # such letters are drawn as boxes
-        figure.savefig(path, dpi=110)
+        try:
+            figure.savefig(path, dpi=110)
+        except OSError as error:
+            raise InvalidInput(f"cannot write {path}: {error.strerror}") from error

@@ -65,12 +65,12 @@ def search(
             drawn.append((query, hits))
     if not results:
         raise InvalidInput("the input holds no query")
+    _show(results, style)
     if plot is not None:
         from slosh_db.cli import plots
 
         plots.neighbors(collection, drawn, plot)
         output.tell(f"Drew {len(drawn)} of {len(results):,} queries in {plot}.")
-    _show(results, style)
 
 
 def _by_files(
@@ -78,7 +78,9 @@ def _by_files(
 ) -> "Iterator[tuple[Record, list[Hit]]]":
     from slosh_db import formats
 
-    queries = formats.read(*files, dim=collection.dim, queries=True, **reading)
+    queries = formats.read(
+        *files, dim=collection.dim, lonlat=collection.normalize == "lonlat", queries=True, **reading
+    )
     while some := list(islice(queries, 256)):
         sets, weights = [one.points for one in some], [one.weights for one in some]
         yield from zip(some, collection.search_many(sets, weights=weights, **how), strict=True)

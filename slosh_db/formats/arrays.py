@@ -20,9 +20,12 @@ def items(source: Source, arrays: Mapping[str, Any], options: Options) -> Iterat
     stacks = [name for name, array in arrays.items() if len(array.shape) == 3]
     if options.coords:
         stacks = [_named(arrays, options.coords[0])]
-    elif len(stacks) > 1:
-        stacks = [name for name in stacks if name.casefold() in ("data", "points")]
-        if len(stacks) != 1:
+    elif len(stacks) != 1:
+        several = bool(stacks)
+        stacks = [name for name in stacks or arrays if name.casefold() in ("data", "points", "xyz")]
+        if len(stacks) == 1 and len(arrays) > 1:
+            source.note(f"of its arrays, {quoted(stacks[0])} is taken as the points")
+        if len(stacks) > 1 or (several and not stacks):
             raise InvalidInput(
                 f"several arrays could be the sets: {_listing(arrays)}. Add --coords NAME"
             )

@@ -26,6 +26,8 @@ class Options:
     header: bool | None = None
     samples: int = 1024  # points to draw from a mesh; 0 takes its vertices
     dim: int | None = None  # what the collection has, which settles some doubts
+    lonlat: bool = False  # the points must be (longitude, latitude)
+    key_prefix: str = ""
     queries: bool = False  # records need no key
 
     def __post_init__(self) -> None:

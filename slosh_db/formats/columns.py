@@ -44,7 +44,7 @@ class Plan:
 class Columns:
     def __init__(self, header: Sequence[str] | None, count: int) -> None:
         self.has_header = header is not None
-        self.names = [name or str(i + 1) for i, name in enumerate(header or [""] * count)]
+        self.names = [name or f"#{i + 1}" for i, name in enumerate(header or [""] * count)]
 
     def find(self, given: str) -> int:
         for fold in (str, str.casefold):
@@ -62,6 +62,8 @@ class Columns:
         for one in given:
             span = None if one in self.names else re.fullmatch(r"(\d+)-(\d+)", one)
             first, last = map(self.find, span.groups() if span else (one, one))
+            if first > last:
+                raise InvalidInput(f"the columns {one} must go from low to high")
             found += range(first, last + 1)
         return found
 
@@ -90,8 +92,11 @@ def plan(
         raise InvalidInput("--key and --per-file exclude each other")
     coords, metadata = columns.find_all(options.coords), columns.find_all(options.metadata)
 
+    # pandas and R write their row numbers in a first column without a name.
+    row_numbers = [0] if header and not header[0] and numeric[0] else []
+
     def free() -> list[int]:
-        used = {key, weights, order, *coords, *metadata, *blank}
+        used = {key, weights, order, *coords, *metadata, *blank, *row_numbers}
         return [i for i in range(len(numeric)) if i not in used]
 
     # Bare numbers are a list of points where the format, or the collection's dimension, says so.
@@ -101,12 +106,16 @@ def plan(
         whole = one_set or key is not None or (options.queries and len(free()) == options.dim)
         coords = _coordinates(columns, free(), numeric, whole, source.format == "xyz")
     if key is None and not one_set and free():
-        key = _key(columns, free(), numeric)
+        key = _key(columns, free(), numeric, options.queries)
+    if columns.names[coords[0]].casefold() in ("lat", "latitude"):
+        if options.lonlat:
+            raise InvalidInput("--normalize lonlat needs the longitude first, then the latitude")
+        source.note("latitude comes first, so queries will need the same --coords")
 
     spelled = {name.casefold(): name for name in options.metadata}
     labels = [spelled.get(columns.names[i].casefold(), columns.names[i]) for i in metadata]
     chosen = Plan(columns.names, key, coords, weights, order, metadata, labels)
-    _describe(source.note, chosen, free())
+    _describe(source.note, chosen, row_numbers + free())
     return chosen
 
 
@@ -125,11 +134,11 @@ def _coordinates(
     a_series = len(stems) == 1 and stems.pop().endswith("#")  # such as f1, f2, f3
     if numbers and not groups and (a_series if columns.has_header else rest_is_points):
         return numbers
-    fix = "--coords A,B,..." + ("" if rest_is_points else ", and --key COLUMN or --per-file")
+    fix = "--coords A,B,..." + ("" if rest_is_points else ", and --key-column COLUMN or --per-file")
     raise columns.doubt("it is not clear which columns are the coordinates", fix)
 
 
-def _key(columns: Columns, free: list[int], numeric: list[bool]) -> int:
+def _key(columns: Columns, free: list[int], numeric: list[bool], queries: bool) -> int | None:
     named = [i for i in free if KEY_NAME.fullmatch(columns.names[i])]
     words = [i for i in free if not numeric[i] and not _TIME_NAME.fullmatch(columns.names[i])]
     if len(named) == 1 and not (
@@ -138,9 +147,11 @@ def _key(columns: Columns, free: list[int], numeric: list[bool]) -> int:
         return named[0]
     if len(free) == 1 and words:
         return free[0]
+    if queries and not named and not words and columns.has_header:
+        return None
     raise columns.doubt(
         "it is not clear which column tells the sets apart",
-        "--key COLUMN, or --per-file if the file is one set",
+        "--key-column COLUMN, or --per-file if the file is one set",
     )
 
 

@@ -31,6 +31,15 @@ def read(source: Source, options: Options) -> Iterator[Item]:
         source.note(
             f"columns split at {delimiter}, {'with' if found.names else 'without'} a header"
         )
+        first: list[str] = next(layout.rows_of(head[found.skipped :], found.delimiter), [])
+        if (
+            not found.names
+            and options.header is None
+            and first == list(map(str, range(len(first))))
+        ):
+            source.note(
+                f"the row {','.join(first)} is read as data. If it is a header, add --header"
+            )
         plan = columns.plan(source, found.names, found.numeric, options, found.blank)
         with Groups(source, plan, "line") as groups:
             table = _Table(found, plan, groups, options)

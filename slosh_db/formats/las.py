@@ -19,6 +19,9 @@ def read(source: Source, options: Options) -> Iterator[Item]:
     with source.file() as path, laspy.open(path, read_evlrs=False) as reader:
         count = reader.header.point_count
         check_size(count * len(names), "the set")
+        needed = reader.header.offset_to_point_data + count * reader.header.point_format.size
+        if not reader.header.are_points_compressed and path.stat().st_size < needed:
+            raise InvalidInput(f"it is cut short: its header claims {count} points")
         parts = [
             np.column_stack([np.asarray(chunk[name], np.float64) for name in names + extra])
             for chunk in reader.chunk_iterator(500_000)

@@ -26,7 +26,10 @@ def read(source: Source, options: Options) -> Iterator[Item]:
     else:
         with source.binary() as stream:
             data = stream.read().removeprefix(b"\xef\xbb\xbf")
-        claimed = _ply_counts(data) if source.format == "ply" else {}
+        if source.format == "ply":
+            claimed = _ply_counts(data)
+        else:
+            data = _whole_stl(data)
 
     scene = trimesh.load_scene(
         io.BytesIO(data), file_type=source.format, process=False, skip_materials=True
@@ -83,6 +86,15 @@ def _plain_off(lines: list[str]) -> list[str]:
             raise InvalidInput(f"a face of {size} vertices lists only {len(corners)}")
         triangles += [f"3 {corners[0]} {corners[i - 1]} {corners[i]}" for i in range(2, int(size))]
     return ["OFF", f"{vertices} {len(triangles)} 0", *body[:vertices], *triangles]
+
+
+def _whole_stl(data: bytes) -> bytes:
+    triangles = int.from_bytes(data[80:84], "little")
+    if len(data) == 84 + 50 * triangles:
+        return data
+    if b"endsolid" not in data.lower():
+        raise InvalidInput(f"it is cut short: its {len(data)} bytes are not what its header claims")
+    return data.decode("ascii", "ignore").encode()  # names may be in any code page
 
 
 def _ply_counts(data: bytes) -> dict[str, int]:

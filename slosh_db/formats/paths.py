@@ -18,7 +18,10 @@ def sources(
     found: list[Source] = []
     files: dict[Path, Path] = {}
     roots = []
-    for given in (os.fspath(path) for path in paths):
+    for entry in paths:
+        if not isinstance(entry, str | os.PathLike):
+            raise InvalidInput(f"expected a path, not a {type(entry).__name__}")
+        given = os.fspath(entry)
         if given == "-":
             found.append(Source(None, "-", None, forced or "jsonl"))
             continue

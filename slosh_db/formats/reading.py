@@ -16,7 +16,7 @@ from slosh_db.records import Record, check_key, json_object
 
 Path = str | os.PathLike[str]
 
-_ONE_SET_FORMATS = ("xyz", "las", "ply", "off", "obj", "stl")
+_ONE_SET_FORMATS = ("text", "xyz", "las", "ply", "off", "obj", "stl")
 
 log = logging.getLogger("slosh_db")
 
@@ -90,13 +90,18 @@ def _checked(found: Found, options: Options, claimed: dict[str, str]) -> Item:
     place, record = found
     key = None
     try:
-        key = check_key(record.key)
+        key = check_key(options.key_prefix + check_key(record.key))
         subject = f"set {quoted(key)}"
         points, weights = check_set(record.points, record.weights, options.dim, subject)
         json_object(record.metadata, f"the metadata of {subject}")
     except InvalidInput as error:
         return Rejected(place, key, str(error))
     if key in claimed and not options.queries:
-        return Rejected(place, key, f"the key {quoted(key)} is already claimed by {claimed[key]}")
+        return Rejected(
+            place,
+            key,
+            f"the key {quoted(key)} is already claimed by {claimed[key]}, "
+            "and a set cannot be given in two parts",
+        )
     claimed[key] = place
     return Found(place, Record(key, points, record.metadata or {}, weights))

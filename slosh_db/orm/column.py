@@ -76,6 +76,11 @@ def set_column(
     Other keywords go to `mapped_column`.
     """
     space = Space.define(dim, embedding, normalize)
+    if space.embedding.needs_data:
+        raise InvalidInput(
+            "a trigger cannot place landmarks or a reference from data: "
+            "give the embedding bounds=, or landmarks or a reference of your own"
+        )
     link = Link(
         check_name(collection),
         space.dim,
@@ -103,6 +108,7 @@ def attach_column(
 
     `table` is as SQL writes it: with its schema and quotes, where it needs them.
     """
+    _require_online(connection)
     with translated():
         schema.install(connection)
         definition.create(connection, collection, dim, embedding, hashing, normalize, True)
@@ -111,9 +117,15 @@ def attach_column(
 
 def drop_collection(connection: Connection, collection: str) -> None:
     """Drop the collection, if there is one. For migrations."""
+    _require_online(connection)
     with translated():
         if catalog.installed(connection):
             catalog.drop(connection, collection)
+
+
+def _require_online(connection: object) -> None:
+    if not isinstance(connection, Connection):
+        raise InvalidInput("set columns need a real connection; Alembic's --sql mode has none")
 
 
 def links(table: Table) -> list[tuple[Column[Any], Link]]:

@@ -28,7 +28,9 @@ def locate(target: str | os.PathLike[str] | None) -> Path | Params:
     if target is None:
         target = os.environ.get("SLOSH_DB") or user_data_path("slosh-db")
     if not isinstance(target, str | os.PathLike) or target == "":
-        raise InvalidInput("the database must be a folder, a postgresql:// URL or an Engine")
+        raise InvalidInput(
+            "the database must be a folder, a postgresql:// URL or a synchronous Engine"
+        )
     if isinstance(target, str) and re.search(
         r"://|^postgres\w*:|\b(host|dbname|password)=", target
     ):

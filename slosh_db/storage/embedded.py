@@ -25,6 +25,7 @@ from slosh_db.errors import ServerError
 from slosh_db.storage import account, binaries
 from slosh_db.storage.address import Params
 
+_MARK = "made-by-slosh-db"
 _LONGEST_SOCKET_FOLDER = 85  # a socket's whole path has about 100 bytes
 
 _SETTINGS = """
@@ -132,7 +133,7 @@ class EmbeddedServer:
 
     def _initialize(self, life: IO[bytes]) -> None:
         # Built aside, so that a kill never leaves half a cluster in place.
-        draft = self.folder / "postgres.new"
+        draft = self.folder / ".slosh-db-draft"
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir()
         account.hand_over(draft, self._account)
@@ -144,6 +145,8 @@ class EmbeddedServer:
         buffers = min(max(psutil.virtual_memory().total // 8 // 2**20, 128), 4096)
         with (draft / "postgresql.conf").open("a") as configuration:
             configuration.write(_SETTINGS.format(buffers=buffers))
+        (draft / _MARK).touch()
+        (draft / _MARK).chmod(0o644)  # root makes it, and the server reads it for a base backup
         draft.rename(self.data)
 
     def _spawn(
@@ -224,6 +227,8 @@ class EmbeddedServer:
     def _control(self) -> Iterator[None]:
         """One process at a time starts or stops the server."""
         try:
+            if self.data.exists() and not (self.data / _MARK).exists():
+                raise ServerError(f"{self.data} was not made by slosh-db: choose another folder")
             self.folder.mkdir(parents=True, exist_ok=True)
             with self._private_file("control.lock") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX)

@@ -50,21 +50,29 @@ def install(connection: Connection, upgrade: bool = False) -> None:
         if not upgrade:
             return
 
-    from alembic import command
-    from alembic.config import Config
-
     # The functions keep this path, so that pgvector may be in any schema.
     callers_path = _scalar(connection, "SHOW search_path")
     _set_path(connection, f"pg_catalog, {_vector_schema(connection)}, pg_temp")
     if not _scalar(connection, "SELECT count(*) FROM pg_namespace WHERE nspname = 'slosh'"):
         connection.execute(text("CREATE SCHEMA slosh"))
-    config = Config(attributes={"connection": connection})
-    config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
-    command.upgrade(config, "head")
+    _migrate(connection, version)
+    _install_functions(connection)
     _set_path(connection, callers_path)
 
 
-def install_functions(connection: Connection) -> None:
+def _migrate(connection: Connection, version: str | None) -> None:
+    from alembic.migration import MigrationContext
+    from alembic.operations import Operations
+    from alembic.script import ScriptDirectory
+
+    scripts = ScriptDirectory(migrations_folder())
+    context = MigrationContext.configure(connection, opts={"version_table_schema": "slosh"})
+    for revision in REVISIONS[0 if version is None else REVISIONS.index(version) + 1 :]:
+        scripts.get_revision(revision).module.upgrade(Operations(context))
+        context.stamp(scripts, revision)
+
+
+def _install_functions(connection: Connection) -> None:
     for name in _FUNCTION_FILES:
         # One at a time, as some drivers demand. Only a statement's first line is flush left.
         for statement in sql_text(name).replace("\nCREATE ", "\0CREATE ").split("\0"):

@@ -213,7 +213,7 @@ BEGIN
             MESSAGE = format(
                 'collection %s takes its landmarks or reference from its first data',
                 slosh._quoted(home.name)),
-            HINT = 'Load the first sets from Python or the CLI, or create it with them fixed.';
+            HINT = 'Load the first sets with upsert or slosh ingest, or give MinDist bounds=.';
     ELSIF kind = 'MinDist' THEN
         result := slosh._mindist(
             flat, dim, landmarks, slosh._array(home.id, 'scales'),
