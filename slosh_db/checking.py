@@ -76,6 +76,7 @@ def _compare(
         row[0]: row for row in session.run("vectors_by_key", collection=collection_id, keys=keys)
     }
     expected = space.vectors([one.set for one in entries], lambda i: batches.subject(keys[i]))
+    origin = 0 if space.origin is None else np.linalg.norm(space.origin) / (space.unit or 1)
     sound = []
     for entry, vector in zip(entries, expected, strict=True):
         row = stored.get(entry.key)
@@ -84,7 +85,8 @@ def _compare(
             continue
         # SQL projects long points in float32, which errs in proportion to the set's extent.
         extent = np.ptp(space.normalized([entry.set])[0].points, axis=0).max() / (space.unit or 1)
-        if not _close(wire.read_vectors([row[1]])[0], vector, 1e-5 * (extent + _norm(vector))):
+        slack = 1e-5 * (extent + _norm(vector)) + 1e-12 * origin
+        if not _close(wire.read_vectors([row[1]])[0], vector, slack):
             yield Fault(entry.key, "its vector does not match its points")
         elif not batches.same_json(entry.metadata, row[2]):
             yield Fault(entry.key, "its two copies of the metadata differ")

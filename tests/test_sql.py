@@ -228,3 +228,8 @@ def test_views_show_collections_and_sets(digits, sql):
     assert sql.execute(query, [digits.name]).fetchone() == (5000, 5000, "KMeans")
     query = "SELECT size FROM slosh.set_info WHERE collection = %s AND key = 'd0'"
     assert sql.execute(query, [digits.name]).fetchone() == (len(digit_records()[0].points),)
+
+
+def test_a_set_at_the_origin_that_sql_fixed_is_sound(shapes, sql):
+    sql.execute(PUT, [shapes.name, "a", [[35.0, 1.0]], None, None])
+    assert shapes.check() == []

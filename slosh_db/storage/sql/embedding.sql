@@ -244,7 +244,8 @@ CREATE OR REPLACE FUNCTION slosh._narrowed(
 ) RETURNS vector LANGUAGE plpgsql STABLE AS $$
 DECLARE
     moved float8[] := slosh._moved(
-        wide, coalesce(slosh._array(collection_id, 'origin'), '{0}'), coalesce(unit, 1));
+        wide, CASE WHEN unit IS NULL THEN '{0}' ELSE slosh._array(collection_id, 'origin') END,
+        coalesce(unit, 1));
 BEGIN
     IF (CASE WHEN 1e17::float8 >= ALL (moved) AND -1e17::float8 <= ALL (moved)
              THEN vector_norm(moved::vector) > 1e17 ELSE true END)
