@@ -30,6 +30,7 @@ class _IndexSearch:
         self.steps = steps
         self.hasher = index.hasher
         self.request = request
+        self.size = index.size
         self.longest = min(max(1000, index.size // 8), 1_000_000)
         k = request.k if request.radius is None else 100
         self.effort = index.effort(k, request.recall, request.filter is not None)
@@ -40,7 +41,7 @@ class _IndexSearch:
         """The answers by row. A query that is left out is better served by a scan."""
         if self.effort.reach is None and not self.hasher.bounded:
             return {}
-        probes = self.hasher.probe(vectors)
+        probes = self.hasher.probe(vectors, precise=self.effort.reach is None)
         rows = list(range(len(vectors)))
         if self.request.radius is None:
             self._first_pass(probes, rows)
@@ -59,17 +60,20 @@ class _IndexSearch:
         while rows and effort.shortlist <= self.longest:
             codes, next_costs = probes.cheapest(rows, effort.probes)
             tried = self.steps.nearest(rows, probes.sketches, codes, effort.shortlist)
-            short = []
+            short, rare = [], []
             for row, probed, cost, answer in zip(rows, codes, next_costs, tried, strict=True):
                 if len(answer.keys) < self.request.k:
                     short.append(row)
+                    # The share of the short list that matched hints at how many sets do.
+                    if len(answer.keys) * self.size < 2 * budget * effort.shortlist:
+                        rare.append(row)
                 else:
                     self._settle(probes, row, probed, cost, answer.distances[-1], answer)
             if not short:
                 return
-            if self.request.filter is not None:
-                scanned = self.steps.scan(short, budget)
-                self.found |= {r: a for r, a in zip(short, scanned, strict=True) if a.seen < budget}
+            if rare and self.request.filter is not None:
+                scanned = self.steps.scan(rare, budget)
+                self.found |= {r: a for r, a in zip(rare, scanned, strict=True) if a.seen < budget}
             rows = [row for row in short if row not in self.found]
             effort, budget = _widened(effort), 8 * budget
 
@@ -84,13 +88,15 @@ class _IndexSearch:
     ) -> None:
         """Accept the first answer, or note the region that a second pass must cover."""
         effort = self.effort
-        bound = effort.sketch_bound(radius, probes.norms[row]) / probes.stretches[row]
+        bound = effort.sketch_bound(radius, probes.norms.item(row))
+        if probes.stretches is not None:
+            bound /= probes.stretches.item(row)
         wanted, covered = probed, True
         if effort.reach is None:
             wanted = self.hasher.buckets_within(probes, row, bound)
             covered = set(probed.tolist()).issuperset(wanted.tolist())
         elif next_cost <= effort.alarm * radius**2:
-            near = probes.costs[row] <= effort.reach * radius**2
+            near = probes.costs[row] <= np.float64(effort.reach * radius**2)
             if (count := np.count_nonzero(near)) > len(probed):
                 if not self.hasher.bounded and count > len(near) // 2:
                     return  # multi-probe lists only the nearest buckets, and they are running out
@@ -98,7 +104,7 @@ class _IndexSearch:
         if first is not None and covered and (first.edge is None or first.edge > bound):
             self.found[row] = first
         else:
-            self.regions.append(Region(row, wanted, float(bound), first))
+            self.regions.append(Region(row, wanted, bound, first))
 
 
 def _stands(second: Answer, first: Answer | None) -> bool:
@@ -109,4 +115,4 @@ def _stands(second: Answer, first: Answer | None) -> bool:
 
 
 def _widened(effort: Effort) -> Effort:
-    return replace(effort, probes=4 * effort.probes, shortlist=8 * effort.shortlist)
+    return replace(effort, probes=3 * effort.probes, shortlist=5 * effort.shortlist)

@@ -81,8 +81,8 @@ class Space:
         wide = self.embedding.vectors(self.normalized(sets))
         if self.origin is not None:
             wide -= self.origin
-        squares = np.vecdot(wide, wide)
-        if len(squares) and squares.max() > (limits.VECTOR_NORM * (self.unit or 1)) ** 2:
+        most = (limits.VECTOR_NORM * (self.unit or 1)) ** 2
+        if (squares := np.vecdot(wide, wide)).size and max(squares.tolist()) > most:
             raise InvalidInput(
                 f"{subject(int(squares.argmax()))} is too far from the collection's first sets "
                 "for float32 distances"

@@ -67,7 +67,9 @@ def read(home: Home, session: Session) -> Info:
 
 def _index_info(session: Session, index: Index) -> IndexInfo:
     used, largest, median = session.run("bucket_balance", index=index.id)[0]
-    settings = {name: v for name, v in index.hasher.settings.items() if not isinstance(v, list)}
+    settings = {
+        name: v for name, v in index.hasher.settings.items() if not isinstance(v, list | bool)
+    }
     recalls = {
         one.recall: (one.probes, one.shortlist)
         for one in index.efforts

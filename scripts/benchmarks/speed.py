@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import median
 
 import click
+import numpy as np
 import psycopg
 
 import slosh_db
@@ -46,13 +47,13 @@ def speed(mnist: Path, patches: bool, sets: int, repeats: int, out: Path) -> Non
         run = _Run(db, connection, stored, [one.points for one in unseen[:1000]])
         run.loading(repeats)
         contenders = run.single_queries()
-        run.batches(repeats)
+        run.batches(contenders, repeats)
         for field in ("percent", "half", "label"):
             run.filtered(field)
         run.several_clients(contenders)
         run.appending(unseen[5000:])
         measure.print_table(("work", "slosh-db", "peer", "ratio", "target"), run.rows)
-        run.promises()
+        run.promises([one.points for one in unseen])
     _plot(contenders, out / ("patches.png" if patches else "digits.png"))
 
 
@@ -173,28 +174,32 @@ class _Run:
         )
         return contenders
 
-    def batches(self, repeats: int) -> None:
+    def batches(self, singly: list[Contender], repeats: int) -> None:
         def ours(recall: float) -> list[list[str]]:
             return list(map(keys_of, self.ours.search_many(self.queries, recall=recall)))
 
-        runs = {(_CACHED, f"asked {recall}"): partial(ours, recall) for recall in _RECALLS}
-        for ef in _EF_SEARCH:
+        def in_a_loop(peer: Peer) -> list[list[str]]:
+            return list(map(peer.search, self.queries))
+
+        runs = {(_CACHED, f"asked {recall}"): partial(ours, recall) for recall in _RECALLS[-4:]}
+        # Only the settings next to the best one for single queries can be the best here.
+        best = _EF_SEARCH.index(int(fastest(singly, _HNSW).setting.split()[1]))
+        for ef in _EF_SEARCH[max(best - 2, 0) : best + 1]:
             tuned = self.peer.tuned({"hnsw.ef_search": ef})
-            runs[_HNSW, f"ef_search {ef}"] = partial(tuned.search_many, self.queries)
+            runs["loop", f"ef_search {ef}"] = partial(in_a_loop, tuned)
+            runs["join", f"ef_search {ef}"] = partial(tuned.search_many, self.queries)
         contenders = [Contender(*name, search=None) for name in runs]
-        for _ in range(repeats + 2):
+        for _ in range(3 * repeats):
             for one, work in zip(contenders, runs.values(), strict=True):
                 seconds, found = timed(work)
                 one.seconds += [seconds / len(found)] * len(found)
                 one.found += sum(
                     len(t.intersection(f)) for t, f in zip(self.truths, found, strict=True)
                 )
-        self.compare(
-            "search_many, for each of 1,000 queries",
-            fastest(contenders, _CACHED),
-            fastest(contenders, _HNSW),
-            "at most 0.33x",
-        )
+        best_of = partial(fastest, contenders)
+        work = "search_many, for each of 1,000 queries"
+        self.compare(work, best_of(_CACHED), best_of("loop"), "at most 0.33x")
+        self.compare("the same, against one LATERAL join", best_of(_CACHED), best_of("join"))
 
     def filtered(self, field: str) -> None:
         rows = [i for i, one in enumerate(self.stored) if one.metadata[field] == 1]
@@ -257,13 +262,22 @@ class _Run:
             "at least 10x",
         )
 
-    def promises(self) -> None:
+    def promises(self, queries: list) -> None:
         self.ours.delete(self.appended)
-        exact = self.ours.search_many(self.queries, recall=1)
-        same = sum(
-            set(keys_of(hits)) == truth for hits, truth in zip(exact, self.truths, strict=True)
-        )
-        print(f"recall=1 equals float64 brute force on {same} of {len(exact)} queries.")
+        exact, same = self.ours.search_many(queries, recall=1), 0
+        row_of = {one.key: row for row, one in enumerate(self.stored)}
+        vectors = self.ours.embedding.embed_many(queries)
+        truths = measure.brute_force(list(row_of), self.vectors, vectors)
+        for hits, truth, vector in zip(exact, truths, vectors, strict=True):
+            # By distance, since either of two tied sets is right.
+            found, true = (
+                np.sort(
+                    np.linalg.norm(self.vectors[[row_of[key] for key in keys]] - vector, axis=1)
+                )
+                for keys in (keys_of(hits), truth)
+            )
+            same += np.allclose(found, true, rtol=1e-6, atol=0)
+        print(f"recall=1 equals float64 brute force on {same:,} of {len(exact):,} queries.")
         rare = self.ours.search_many(self.queries, where={"permille": 1})
         print(f"A filter matching 0.1% gives at least {min(map(len, rare))} rows, for k={K}.")
         self.ours.delete(keys_of(self.ours.search(self.queries[0], k=100, recall=1)))

@@ -101,6 +101,8 @@ class Embedding(ABC):
     def vectors(self, sets: Sequence[PointSet]) -> Floats:
         if self.needs_data:
             raise InvalidInput(f"{self!r} takes part of its definition from data: call fit(sets)")
+        if len(sets) == 1 and not self.compress:
+            return self._embed([sets[0].support()])
         result = np.empty((len(sets), self.length))
         step = max(1, WORK_NUMBERS // self._length)
         for start in range(0, len(sets), step):

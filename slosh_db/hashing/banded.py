@@ -28,14 +28,14 @@ class BandedHasher(Hasher):
         cells = (values > 0).astype(np.int64)
         return cells, 1 - 2 * cells, np.abs(values)
 
-    def _stretches(self, norms: Floats) -> Floats:
-        return np.ones(len(norms))
+    def _stretches(self, norms: Floats) -> Floats | None:
+        return None
 
     def encode(self, vectors: Vectors) -> tuple[Ints, Sketches]:
         values, sketches = self._values(self._centered(vectors))
         return self._codes(self._by_table(self._cells(values)[0])), sketches
 
-    def probe(self, vectors: Vectors) -> Probes:
+    def probe(self, vectors: Vectors, precise: bool = True) -> Probes:
         centered = self._centered(vectors)
         values, sketches = self._values(centered)
         cells, steps, margins = (self._by_table(part) for part in self._cells(values))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,15 +16,14 @@ Sketches = NDArray[Any]  # rows of float32, or of packed bits
 ROUNDING = 2e-5
 
 
-@dataclass(frozen=True)
-class Probes:
+class Probes(NamedTuple):
     """Where to look, with one row for each query."""
 
     sketches: Sketches
     codes: Ints | None  # every bucket worth a look; None where a cost's column is its code
     costs: Floats  # how unlikely each is to hold a neighbour, in units of squared distance
     norms: Floats  # the query's distance from the center
-    stretches: Floats  # the distance that one unit between sketches stands for
+    stretches: Floats | None  # the distance that one unit between sketches stands for, if not 1
 
     def cheapest(self, rows: list[int], count: int) -> tuple[Ints, list[float]]:
         """For each of these queries, its `count` best codes in no order and the next cost."""
@@ -34,9 +33,8 @@ class Probes:
             codes = np.arange(costs.shape[1])[None].repeat(len(rows), 0)
             return self._coded(rows, codes), [np.inf] * len(rows)
         ranked = costs.argpartition(count, axis=1)
-        return self._coded(rows, ranked[:, :count]), costs[
-            range(len(rows)), ranked[:, count]
-        ].tolist()
+        following = [costs.item(*at) for at in enumerate(ranked[:, count].tolist())]
+        return self._coded(rows, ranked[:, :count]), following
 
     def codes_of(self, row: int) -> Ints:
         return np.arange(self.costs.shape[1]) if self.codes is None else self.codes[row]
@@ -60,7 +58,8 @@ class Hasher(ABC):
         """Each vector's bucket codes (one for each table), and its sketch."""
 
     @abstractmethod
-    def probe(self, vectors: Vectors) -> Probes: ...
+    def probe(self, vectors: Vectors, precise: bool = True) -> Probes:
+        """Costs that are not `precise` serve an approximate search, but no proof."""
 
     def buckets_within(self, probes: Probes, row: int, radius: float) -> Ints:
         """Every bucket that can hold a sketch within `radius` of the query's."""

@@ -62,7 +62,8 @@ class Calibration:
     def efforts(self) -> list[Effort]:
         order = np.argsort(self._squares, axis=1)[:, 1:]
         radii = np.sqrt(np.take_along_axis(self._squares, order, axis=1).clip(min=0))
-        sketched = self._sketch_distances * self._probes.stretches[:, None]
+        stretches = self._probes.stretches
+        sketched = self._sketch_distances * (1 if stretches is None else stretches[:, None])
         sketched = np.take_along_axis(sketched, order, axis=1)
         costs = np.take_along_axis(self._bucket_costs(), order, axis=1)
         efforts: list[Effort] = []

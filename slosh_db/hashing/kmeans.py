@@ -16,6 +16,7 @@ from slosh_db.hashing.base import (
     Sketches,
     row_by_row,
     row_norms,
+    squared_distances,
 )
 from slosh_db.points import Floats, Ints, Vectors
 
@@ -32,12 +33,16 @@ class KMeansHasher(Hasher):
         blocks = (sketches[start : start + step] for start in range(0, len(sketches), step))
         return np.concatenate([self._nearest(block) for block in blocks])[:, None], sketches
 
-    def probe(self, vectors: Vectors) -> Probes:
+    def probe(self, vectors: Vectors, precise: bool = True) -> Probes:
         centered = self._centered(vectors)
         sketches = row_by_row(centered, self.arrays["axes"].T)
-        costs = self._relative_squares(sketches.astype(np.float64))
+        if precise or not self.settings["narrow"]:
+            costs = self._relative_squares(sketches.astype(np.float64))
+        else:
+            costs = row_by_row(sketches, self._narrow_expansion[0])
+            costs += self._narrow_expansion[1]
         costs -= costs.min(axis=1, keepdims=True)
-        return Probes(sketches, None, costs, row_norms(centered), np.ones(len(vectors)))
+        return Probes(sketches, None, costs, row_norms(centered), None)
 
     def buckets_within(self, probes: Probes, row: int, radius: float) -> Ints:
         """A bucket lies beyond its bisector with the nearest centroid: cost / (2 * separation)."""
@@ -120,7 +125,11 @@ class KMeans(HashFamily):
         )
         means.train(sketches[np.sort(distinct)])
         centroids = np.unique(means.centroids, axis=0)
-        settings = {"buckets": len(centroids), "sketch": sketches.shape[1]}
+        # Whether float32 can tell near centroids apart, which far clusters would prevent.
+        some = centroids[:: len(centroids) // 100 + 1].astype(np.float64)
+        gaps = np.sort(squared_distances(some, centroids.astype(np.float64)))[:, 1:2]
+        narrow = gaps.size > 0 and gaps.min() > 1e-3 * row_norms(centroids).max() ** 2
+        settings = {"buckets": len(centroids), "sketch": sketches.shape[1], "narrow": bool(narrow)}
         return KMeansHasher(settings, arrays | {"centroids": centroids})
 
     def _bucket_count(self, count: int) -> int:

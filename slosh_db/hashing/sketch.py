@@ -7,7 +7,7 @@ from slosh_db.points import Floats, Vectors
 
 WIDEST = 256
 _WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128)
-_ENOUGH = 0.85
+_ENOUGH = 0.83
 _ROWS = 4096
 
 

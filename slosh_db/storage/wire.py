@@ -21,7 +21,7 @@ COPY_END = struct.pack(">h", -1)
 _TID, _FLOAT4, _FLOAT8 = 27, 700, 701
 # The size overwrites the two unused bytes at the top of the place.
 _TID_ELEMENT = np.dtype({"names": ["size", "place"], "formats": [">i4", ">i8"], "offsets": [0, 2]})
-_ELEMENTS = {kind: np.dtype([("size", ">i4"), ("value", kind)]) for kind in (">f4", ">f8")}
+_FLOAT8_ELEMENT = np.dtype([("size", ">i4"), ("value", ">f8")])
 _length = struct.Struct(">i").pack
 
 
@@ -60,7 +60,7 @@ def bit_strings(rows: NDArray[np.uint8]) -> list[Field]:
 def arrays(values: Sequence[Floats | None]) -> list[Field]:
     """float8[] fields, with the numbers of all arrays converted in one go."""
     given = [value.ravel() for value in values if value is not None]
-    numbers = _elements(np.concatenate(given), ">f8") if given else memoryview(b"")
+    numbers = _elements(np.concatenate(given)) if given else memoryview(b"")
     fields, start = [], 0
     for value in values:
         if value is None:
@@ -73,7 +73,9 @@ def arrays(values: Sequence[Floats | None]) -> list[Field]:
 
 
 def real_array(values: Vectors) -> bytes:
-    return _array_header((values.size,), _FLOAT4) + _elements(values.ravel(), ">f4")
+    elements = np.empty((values.size, 2), ">u4")
+    elements[:, 0], elements[:, 1] = 4, values.ravel().view(np.uint32)
+    return _array_header((values.size,), _FLOAT4) + elements.tobytes()
 
 
 def tid_array(places: Ints) -> bytes:
@@ -100,7 +102,7 @@ def read_array(data: bytes) -> Floats:
     shape = struct.unpack_from(f">{2 * dims}i", data, 12)[::2] or (0,)
     if has_nulls:  # only a user's own table can hold these, and the checks refuse NaN
         return np.full(shape, np.nan)
-    elements = np.frombuffer(data, _ELEMENTS[">f8"], offset=12 + 8 * dims)
+    elements = np.frombuffer(data, _FLOAT8_ELEMENT, offset=12 + 8 * dims)
     return elements["value"].astype(np.float64).reshape(shape)
 
 
@@ -123,10 +125,9 @@ def _array_header(shape: tuple[int, ...], element_type: int) -> bytes:
     return struct.pack(f">{3 + len(bounds)}i", len(shape), 0, element_type, *bounds)
 
 
-def _elements(values: NDArray[Any], kind: str) -> memoryview:
-    elements = np.empty(len(values), _ELEMENTS[kind])
-    elements["size"] = elements.itemsize - 4
-    elements["value"] = values
+def _elements(values: Floats) -> memoryview:
+    elements = np.empty(len(values), _FLOAT8_ELEMENT)
+    elements["size"], elements["value"] = 8, values
     return elements.view(np.uint8).data
 
 

@@ -62,7 +62,10 @@ BEGIN
             IF cardinality(allowed) < 4 * budget THEN
                 RETURN;
             END IF;
-        ELSIF filter IS NOT NULL THEN
+        ELSIF filter IS NOT NULL
+              AND coalesce(cardinality(keys), 0) * index.size < 2 * budget * effort.shortlist
+        THEN
+            -- The share of the short list that matched hints that few sets do.
             answer := slosh._scan(home, query, filter, k, NULL, budget);
             IF answer.seen < budget THEN
                 SELECT answer.keys, answer.distances, answer.metadata, true
@@ -70,8 +73,8 @@ BEGIN
                 RETURN;
             END IF;
         END IF;
-        effort.probes := least(4 * effort.probes, buckets);
-        effort.shortlist := 8 * effort.shortlist;
+        effort.probes := least(3 * effort.probes, buckets);
+        effort.shortlist := 5 * effort.shortlist;
         budget := 8 * budget;
     END LOOP;
 
