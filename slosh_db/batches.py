@@ -2,8 +2,7 @@
 
 import hashlib
 import json
-import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -42,31 +41,18 @@ def checked(record: Record, space: Space, copy: bool = False) -> Entry:
     return Entry(key, one, json_object(record.metadata, f"the metadata of {name}"))
 
 
-class Batcher:
-    """Gathers batches of bounded memory. Of two entries with one key, the later one counts."""
-
-    def __init__(self, entries: Iterable[Entry], space: Space) -> None:
-        self._entries = iter(entries)
-        self._length = space.embedding.length
-        self._batch: dict[str, Entry] = {}
-        self._numbers = 0
-
-    def read_ahead(self, count: int) -> None:
-        """Add up to `count` entries to the next batch."""
-        for _ in range(count):
-            if len(self._batch) >= _MOST_SETS or self._numbers >= _MOST_NUMBERS:
-                return
-            if (entry := next(self._entries, None)) is None:
-                return
-            self._batch[entry.key] = entry
-            self._numbers += entry.set.points.size + self._length + len(entry.metadata) // 8
-
-    def take(self) -> list[Entry]:
-        """The next batch, which is empty at the end."""
-        self.read_ahead(sys.maxsize)
-        batch = list(self._batch.values())
-        self._batch, self._numbers = {}, 0
-        return batch
+def batched(entries: Iterable[Entry], space: Space) -> Iterator[list[Entry]]:
+    """Batches of bounded memory. Of two entries with one key, the later one counts."""
+    batch: dict[str, Entry] = {}
+    numbers, length = 0, space.embedding.length
+    for entry in entries:
+        batch[entry.key] = entry
+        numbers += entry.set.points.size + length + len(entry.metadata) // 8
+        if len(batch) >= _MOST_SETS or numbers >= _MOST_NUMBERS:
+            yield list(batch.values())
+            batch, numbers = {}, 0
+    if batch:
+        yield list(batch.values())
 
 
 @dataclass

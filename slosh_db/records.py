@@ -110,5 +110,5 @@ def _plain(value: object) -> Any:
 
 
 _encode_json = json.JSONEncoder(
-    ensure_ascii=False, allow_nan=False, check_circular=False, sort_keys=True, default=_plain
+    ensure_ascii=False, allow_nan=False, check_circular=False, default=_plain
 ).encode

@@ -24,7 +24,9 @@ from slosh_db.storage.session import Conflict, ConnectionLost, Encoded, Session
 
 T = TypeVar("T")
 
-_PIECE_BYTES = 100_000  # fits a socket's buffer, so the server has work while we have ours
+_PIECE_BYTES = (
+    250_000  # of COPY data: small enough to be joined and sent from the processor's cache
+)
 _SHARED_TRIES = 4
 _WAIT_MILLISECONDS = 100
 
@@ -66,19 +68,17 @@ class Writer:
             self.definition = home.reload(session)
 
     def store(self, entries: Iterable[Entry]) -> Written:
-        """Three things overlap: the server takes in one batch, a thread embeds the next, and
-        between two pieces of COPY this thread reads and checks the one after that."""
-        source = batches.Batcher(entries, self.definition.space)
+        """A thread embeds each batch while the server takes in the one before it."""
         written, waiting = Written(), None
         with ThreadPoolExecutor(1) as thread:
-            while (batch := source.take()) or waiting:
+            for batch in batches.batched(entries, self.definition.space):
                 if self.definition.space.unit is None:
                     self._fix_space(batch)
-                started = thread.submit(batches.encoded, batch, self.definition) if batch else None
+                started = thread.submit(batches.encoded, batch, self.definition)
                 if waiting:
-                    written += self._store(waiting.result(), source.read_ahead)
+                    written += self._store(waiting.result())
                 waiting = started
-        return written
+        return written + self._store(waiting.result()) if waiting else written
 
     def erase(self, keys: list[str]) -> int:
         if len(keys) > 100:
@@ -101,7 +101,7 @@ class Writer:
         # Not shared through `home`: this transaction may yet roll back.
         self.definition = replace(self.definition, space=space)
 
-    def _store(self, batch: EncodedBatch, meanwhile: Callable[[int], None]) -> Written:
+    def _store(self, batch: EncodedBatch) -> Written:
         session, collection = self.session, self.home.id
         row_of = {entry.key: row for row, entry in enumerate(batch.entries)}
         changed = []
@@ -112,7 +112,7 @@ class Writer:
                 changed.append(key)
         replaced = self.erase(changed) if changed else 0
         if row_of:
-            self._copy(batch, list(row_of), list(row_of.values()), meanwhile)
+            self._copy(batch, list(row_of), list(row_of.values()))
         return Written(len(row_of) - replaced, replaced, len(batch.entries) - len(row_of))
 
     def _copy(
@@ -120,7 +120,6 @@ class Writer:
         batch: EncodedBatch,
         keys: list[str],
         chosen: list[int],
-        meanwhile: Callable[[int], None],
     ) -> None:
         def pieces(*columns: list[wire.Field]) -> Iterator[bytes]:
             size = sum(sum(map(len, column)) for column in columns)
@@ -129,7 +128,6 @@ class Writer:
                 part = chosen[start : start + step]
                 fields = ([column[row] for row in part] for column in columns)
                 yield wire.copy_rows(wire.integer(self.home.id), *fields)
-                meanwhile((len(part) + 1) // 2)
 
         self.session.copy("sets", pieces(batch.keys, batch.metadata, batch.points, batch.weights))
         self.session.copy("vectors", pieces(batch.keys, batch.metadata, batch.vectors))
@@ -152,7 +150,7 @@ def upsert(home: Home, records: Iterable[Record]) -> Written:
     if isinstance(records, Sequence):
         return shared(home, lambda writer: writer.store(checked()))
     rest = checked()
-    start = batches.Batcher(rest, space).take()
+    start = next(batches.batched(rest, space), [])
     following = list(islice(rest, 1))
     if not following:
         return shared(home, lambda writer: writer.store(start))

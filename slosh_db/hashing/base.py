@@ -71,8 +71,7 @@ class Hasher(ABC):
         return set(probes.codes_of(row)[nearly_free].tolist()).issuperset(codes)
 
     def sketch_distances(self, first: Sketches, second: Sketches) -> Floats:
-        distances: Floats = np.linalg.norm(first.astype(np.float64) - second, axis=-1)
-        return distances
+        return row_norms(first - second)
 
     @property
     def tables(self) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -33,18 +34,28 @@ class Calibration:
 
     def observe(self, vectors: Vectors, codes: Ints, sketches: Sketches) -> None:
         squares = self._squares_to(vectors)
-        for row, (kept, found) in enumerate(zip(self._squares, squares, strict=True)):
-            new = np.flatnonzero(found < kept.max())
-            if not len(new):
-                continue
-            best = np.argpartition(np.concatenate([kept, found[new]]), _NEIGHBORS)
-            entering = new[best[: len(kept)][best[: len(kept)] >= len(kept)] - len(kept)]
-            leaving = best[len(kept) :][best[len(kept) :] < len(kept)]
-            kept[leaving] = found[entering]
-            self._codes[row, leaving] = codes[entering]
-            self._sketch_distances[row, leaving] = self._hasher.sketch_distances(
-                self._probes.sketches[row], sketches[entering]
-            )
+        count, width = self._squares.shape
+        nearer = squares < self._squares.max(axis=1, keepdims=True).astype(squares.dtype)
+        crowded = np.flatnonzero(np.count_nonzero(nearer, axis=1) > width)
+        if len(crowded):
+            nearer[crowded] = False
+            nearer[crowded[:, None], squares[crowded].argpartition(width)[:, :width]] = True
+        rows, columns = np.divmod(np.flatnonzero(nearer), len(vectors))
+
+        # The newcomers go beside the kept ones, and the nearest half stays.
+        slots = width + np.arange(len(rows)) - np.searchsorted(rows, np.arange(count))[rows]
+
+        def beside(kept: Any, new: Any, blank: float) -> Any:
+            both = np.concatenate([kept, np.full_like(kept, blank)], axis=1)
+            both[rows, slots] = new
+            return both
+
+        sketched = self._hasher.sketch_distances(self._probes.sketches[rows], sketches[columns])
+        merged = beside(self._squares, squares[rows, columns], np.inf)
+        best = np.arange(count)[:, None], merged.argpartition(width)[:, :width]
+        self._squares = merged[best]
+        self._sketch_distances = beside(self._sketch_distances, sketched, np.inf)[best]
+        self._codes = beside(self._codes, codes[columns], 0)[best]
 
     def _squares_to(self, vectors: Vectors) -> Floats:
         """In float32 if the first vectors show that it can tell neighbours apart."""
@@ -83,10 +94,11 @@ class Calibration:
         cost_ratios, sketch_ratios = costs[usable] / radii**2, sketched[:, :k] / radii
         probe_costs = self._sorted_costs[usable]
 
+        by_cost, by_sketch = np.sort(cost_ratios, axis=None), np.sort(sketch_ratios, axis=None)
         efforts = []
         for recall in _RECALLS:
-            reach = _exceeded_by(cost_ratios, _BUCKET_SHARE * (1 - recall))
-            thinning = _exceeded_by(sketch_ratios, (1 - _BUCKET_SHARE) * (1 - recall))
+            reach = _exceeded_by(by_cost, _BUCKET_SHARE * (1 - recall))
+            thinning = _exceeded_by(by_sketch, (1 - _BUCKET_SHARE) * (1 - recall))
             if not math.isfinite(reach):
                 break
             # In tight clusters, a few neighbours share a bucket by luck that a new query lacks.
@@ -94,7 +106,7 @@ class Calibration:
             if beyond is not None and beyond.reach is not None:
                 reach, thinning = max(reach, beyond.reach), max(thinning, beyond.thinning)
             reach = max(reach, 0.5 * recall**8)
-            thinning = min(thinning, 1 if self._hasher.bounded else float(sketch_ratios.max()))
+            thinning = min(thinning, 1 if self._hasher.bounded else float(by_sketch[-1]))
             usual = np.quantile((probe_costs <= reach * radii**2).sum(axis=1), 0.7)
             probes = min(max(math.ceil(usual), 4, self._hasher.tables), probe_costs.shape[1] - 1)
             shortlist = np.quantile((sketched <= thinning * radii).sum(axis=1), 0.9)
@@ -138,7 +150,7 @@ def _alarm(cost_ratios: Floats, next_ratios: Floats, reach: float, recall: float
 
 
 def _exceeded_by(ratios: Floats, share: float) -> float:
-    """A value that at most `share` of future ratios exceed; infinite if the sample cannot say."""
+    """A value that at most `share` of future ratios exceed, or infinity. `ratios` are sorted."""
     expected = share * ratios.size
     allowed = math.floor(expected - 1.5 * math.sqrt(expected))  # a margin for sampling noise
-    return float(np.sort(ratios, axis=None)[-allowed]) if allowed >= 1 else math.inf
+    return float(ratios[-allowed]) if allowed >= 1 else math.inf

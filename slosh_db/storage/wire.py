@@ -58,17 +58,19 @@ def bit_strings(rows: NDArray[np.uint8]) -> list[Field]:
 
 
 def arrays(values: Sequence[Floats | None]) -> list[Field]:
-    """float8[] fields, with the numbers of all arrays converted in one go."""
-    given = [value.ravel() for value in values if value is not None]
-    numbers = _elements(np.concatenate(given)) if given else memoryview(b"")
-    fields, start = [], 0
+    """float8[] fields. Each array's numbers pass through one small buffer, which stays in cache."""
+    most = max((value.size for value in values if value is not None), default=0)
+    elements = np.empty(most, _FLOAT8_ELEMENT)
+    elements["size"] = 8
+    numbers, encoded = elements["value"], elements.view(np.uint8).data
+    fields = []
     for value in values:
         if value is None:
             fields.append(NULL)
             continue
-        header, size = _array_header(value.shape, _FLOAT8), 12 * value.size
-        fields.append(_length(len(header) + size) + header + numbers[start : start + size])
-        start += size
+        header, size = _array_header(value.shape, _FLOAT8), value.size
+        numbers[:size] = value.ravel()
+        fields.append(_length(len(header) + 12 * size) + header + encoded[: 12 * size])
     return fields
 
 
@@ -123,12 +125,6 @@ def array_literal(values: Sequence[str]) -> str:
 def _array_header(shape: tuple[int, ...], element_type: int) -> bytes:
     bounds = [number for size in shape for number in (size, 1)]
     return struct.pack(f">{3 + len(bounds)}i", len(shape), 0, element_type, *bounds)
-
-
-def _elements(values: Floats) -> memoryview:
-    elements = np.empty(len(values), _FLOAT8_ELEMENT)
-    elements["size"], elements["value"] = 8, values
-    return elements.view(np.uint8).data
 
 
 def _fixed(rows: NDArray[Any], header: bytes) -> list[Field]:
