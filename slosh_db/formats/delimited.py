@@ -1,8 +1,8 @@
 """CSV, TSV, XYZ and other text with one point in each row."""
 
 import csv
-from collections.abc import Iterator
-from itertools import chain, islice
+from collections.abc import Callable, Iterator
+from itertools import chain, compress, islice
 from typing import Any
 
 import numpy as np
@@ -45,9 +45,7 @@ def read(source: Source, options: Options) -> Iterator[Item]:
             table = _Table(found, plan, groups, options)
             reader = layout.rows_of(chain(head[found.skipped :], stream), found.delimiter)
             try:
-                for rejected in table.take(reader):
-                    source.advance(source.share_read() / 2)
-                    yield from rejected
+                yield from table.take(reader, lambda: source.advance(source.share_read() / 2))
             except csv.Error as error:
                 line = reader.line_num + found.skipped
                 raise InvalidInput(
@@ -65,62 +63,58 @@ class _Table:
         self.numbers = cells.Numbers(options.decimal, found.delimiter)
         self.width = len(found.numeric)
 
-    def take(self, reader: Any) -> Iterator[Iterator[Rejected]]:
-        """Reads all rows, and gives the rejects of each chunk."""
-        last = self.layout.skipped
-        while True:
-            rows, ends = [], []
-            for row in islice(reader, _CELLS_AT_ONCE // self.width + 1):
-                rows.append(row)
-                ends.append(reader.line_num)
-            if not rows:
-                return
-            lines = [last + 1, *(end + self.layout.skipped + 1 for end in ends[:-1])]
-            last = ends[-1] + self.layout.skipped
-            yield self._chunk(rows, lines)
+    def take(self, reader: Any, advance: Callable[[], None]) -> Iterator[Rejected]:
+        """Reads all rows into the groups, and gives the rejects."""
+        # One flat list of cells: a list for each row would keep the garbage collector busy.
+        flat: list[str] = []
+        lines: list[int] = []
+        width = self.width
+        first = following = self.layout.skipped + 1
+        for row in reader:
+            line, following = following, first + reader.line_num
+            if len(row) != width or row[0].startswith(("#", "//")):
+                if self._is_filler(row):
+                    continue
+                if len(row) < width or any(cell.strip() for cell in row[width:]):
+                    yield from self._ragged(row, line)
+                    continue
+                del row[width:]
+            flat += row
+            lines.append(line)
+            if len(flat) >= _CELLS_AT_ONCE:
+                yield from self._chunk(flat, lines)
+                flat, lines = [], []
+                advance()
+        if lines:
+            yield from self._chunk(flat, lines)
 
-    def _chunk(self, rows: list[list[str]], lines: list[int]) -> Iterator[Rejected]:
-        kept = []
-        for i, row in enumerate(rows):
-            if len(row) == self.width and not row[0].startswith(("#", "//")):
-                kept.append(i)
-            elif self._is_filler(row):
-                continue
-            elif len(row) >= self.width and not any(cell.strip() for cell in row[self.width :]):
-                rows[i] = row[: self.width]
-                kept.append(i)
-            else:
-                yield from self._ragged(row, lines[i])
-        if len(kept) < len(rows):
-            rows, lines = [rows[i] for i in kept], [lines[i] for i in kept]
-        if rows:
-            yield from self._even(rows, lines)
-
-    def _even(self, rows: list[list[str]], lines: list[int]) -> Iterator[Rejected]:
-        plan = self.plan
-        table = list(zip(*rows, strict=True))
+    def _chunk(self, flat: list[str], lines: list[int]) -> Iterator[Rejected]:
+        plan, width = self.plan, self.width
+        table = [flat[i::width] for i in range(width)]
         self.numbers.settle([table[i] for i in plan.numbers], lines)
         parsed = {i: self.numbers.parse(table[i]) for i in plan.numbers}
         order = None
         if plan.order is not None:
             order = cells.ordering(table[plan.order], self.numbers.parse(table[plan.order]))
-        keys = [""] * len(rows) if plan.key is None else list(map(str.strip, table[plan.key]))
+        keys = [""] * len(lines) if plan.key is None else list(map(str.strip, table[plan.key]))
         if "\n" in "".join(keys):
             self._refuse_open_quote(
                 next(n for n, key in zip(lines, keys, strict=True) if "\n" in key)
             )
 
         numbers = np.column_stack([parsed[i] for i in plan.numbers])
-        good = np.isfinite(numbers).all(axis=1) & (True if order is None else np.isfinite(order))
-        for row in np.flatnonzero(~good).tolist():
-            if self._is_filler(rows[row]):
-                continue
-            bad = next((i for i in plan.numbers if not np.isfinite(parsed[i][row])), None)
-            yield from self._reject(rows[row], lines[row], self._cause(rows[row], bad))
+        good = np.asarray(np.isfinite(numbers).all(axis=1))
+        if order is not None:
+            good &= np.isfinite(order)
+        for at in np.flatnonzero(~good).tolist():
+            row = flat[at * width : (at + 1) * width]
+            if not self._is_filler(row):
+                bad = next((i for i in plan.numbers if not np.isfinite(parsed[i][at])), None)
+                yield from self._reject(row, lines[at], self._cause(row, bad))
         if not good.all():
-            rows = [rows[row] for row in np.flatnonzero(good).tolist()]
-            if rows:
-                yield from self._even(rows, np.array(lines)[good].tolist())
+            if good.any():
+                kept = list(compress(flat, np.repeat(good, width).tolist()))
+                yield from self._chunk(kept, list(compress(lines, good.tolist())))
             return
         metadata = [list(map(str.strip, table[i])) for i in plan.metadata]
         yield from self.groups.add(keys, lines, numbers, order, metadata)

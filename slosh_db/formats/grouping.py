@@ -2,8 +2,10 @@
 
 import tempfile
 from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from itertools import count
 from typing import IO, Any
 
 import numpy as np
@@ -28,7 +30,7 @@ class Groups(ExitStack):
         self._row = np.dtype(
             [("set", "i8"), ("order", "f8"), ("numbers", "f8", (len(plan.numbers),))]
         )
-        self._ids: dict[str, int] = {}
+        self._ids: dict[str, int] = defaultdict(count().__next__)
         self._first_lines: list[int] = []
         self._bad: set[str] = set()
         self._counts: Ints = np.zeros(0, np.int64)
@@ -59,9 +61,9 @@ class Groups(ExitStack):
             self._bad.add("")
             for line in (line for key, line in zip(keys, lines, strict=True) if not key):
                 yield from self.reject("", line, "")
-        ids, known = self._ids, len(self._ids)
+        known = len(self._ids)
         rows = np.empty(len(keys), self._row)
-        rows["set"] = [ids.setdefault(key, len(ids)) for key in keys]
+        rows["set"] = np.fromiter(map(self._ids.__getitem__, keys), np.int64, len(keys))
         rows["order"] = 0 if order is None else order
         rows["numbers"] = numbers
         fresh = np.flatnonzero(rows["set"] >= known)
@@ -151,8 +153,8 @@ class Groups(ExitStack):
     def _read(self, start: int, stop: int) -> NDArray[Any]:
         assert self._spill is not None
         parts = []
-        for offset, count in self._runs:
-            run = np.memmap(self._spill, self._row, "r", offset, count)
+        for offset, size in self._runs:
+            run = np.memmap(self._spill, self._row, "r", offset, size)
             # bisect touches a few pages, where searchsorted would copy the whole column.
             low, high = (bisect_left(run["set"], edge) for edge in (start, stop))
             parts.append(np.array(run[low:high]))
