@@ -1,6 +1,7 @@
 """`slosh ingest` on shuffled CSV files of two sizes."""
 
-import multiprocessing
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -9,31 +10,50 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
+import slosh_db
 from benchmarks import measure
 
 _POINTS = 100
 
+# The `slosh` command, which then tells how long it ran after its imports, and its memory.
+_PROGRAM = """
+import time, slosh_db.cli, slosh_db.database
+started = time.perf_counter()
+slosh_db.cli.main(standalone_mode=False)
+print(time.perf_counter() - started, open("/proc/self/status").read())
+"""
+
 
 @click.command()
 @click.option("--rows", default=1_000_000, show_default=True, help="The smaller size.")
-def ingest(rows: int) -> None:
+@click.option("--repeats", default=3, show_default=True)
+def ingest(rows: int, repeats: int) -> None:
     """Load a long table whose rows are in random order, and one ten times as long."""
-    results = []
-    with measure.scratch_database() as (db, _), tempfile.TemporaryDirectory() as folder:
-        for size in (rows, 10 * rows):
-            path = Path(folder, f"{size}.csv")
-            _write(path, size)
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                seconds, megabytes = pool.apply(_ingest, (db.url, path))
-            stored = db.collection(path.stem).count()
-            results.append((size, stored, seconds, megabytes))
+    runs = {rows: [], 10 * rows: []}
+    with measure.scratch_database() as (db, connection), tempfile.TemporaryDirectory() as folder:
+        for size in runs:
+            _write(Path(folder, f"{size}.csv"), size)
+        for size in list(runs) * repeats:
+            connection.execute("DROP SCHEMA slosh CASCADE")
+            connection.execute("CHECKPOINT")
+            slosh_db.connect(db.url).close()
+            whole, inside = measure.timed(_in_a_process, db.url, Path(folder, f"{size}.csv"))
+            runs[size].append((whole, *inside))
+    small, large = (np.median(measured, axis=0) for measured in runs.values())
+    works = ("the whole process", "s"), ("without Python's start", "s"), ("peak memory", "MB")
     measure.print_table(
-        ("rows", "sets", "time", "peak memory of the client", "ratio of times"),
+        ("", *(f"{size:,} rows" for size in runs), "ratio"),
         [
-            (f"{n:,}", f"{sets:,}", f"{s:.1f} s", f"{mb:.0f} MB", f"{s / results[0][2]:.1f}x")
-            for n, sets, s, mb in results
+            (work, f"{a:.1f} {unit}", f"{b:.1f} {unit}", f"{b / a:.1f}x")
+            for (work, unit), a, b in zip(works, small, large, strict=True)
         ],
     )
+
+
+def _in_a_process(url: str, path: Path) -> tuple[float, float]:
+    command = [sys.executable, "-c", _PROGRAM, "--db", url, "ingest", "sets", path]
+    seconds, status = subprocess.check_output(command, text=True).split(maxsplit=1)
+    return float(seconds), measure.peak_megabytes(status)
 
 
 def _write(path: Path, rows: int) -> None:
@@ -42,10 +62,3 @@ def _write(path: Path, rows: int) -> None:
     centers, spreads = random.uniform(0.1, 5, (2, owners.max() + 1, 2))
     points = random.normal(centers[owners], spreads[owners]).round(6)
     csv.write_csv(pa.table({"id": owners, "x": points[:, 0], "y": points[:, 1]}), path)
-
-
-def _ingest(url: str, path: Path) -> tuple[float, float]:
-    from slosh_db.cli import main
-
-    arguments = ["--db", url, "ingest", path.stem, str(path)]
-    return measure.timed(main, arguments, standalone_mode=False)[0], measure.peak_megabytes()

@@ -114,9 +114,9 @@ def table_bytes(connection: psycopg.Connection, *tables: str) -> int:
     return int(connection.execute(query, [list(tables)]).fetchone()[0])
 
 
-def peak_megabytes() -> float:
-    """Of this process, on Linux. getrusage would count the parent's memory before the exec."""
-    status = Path("/proc/self/status").read_text()
+def peak_megabytes(status: str | None = None) -> float:
+    """From a process's status on Linux. getrusage would count its parent's memory too."""
+    status = status or Path("/proc/self/status").read_text()
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 

@@ -77,7 +77,7 @@ class _Run:
         self.rows: list[tuple] = []
 
     def report(self, work: str, ours: object, peer: object, ratio: float, target: str = "") -> None:
-        self.rows.append((work, ours, peer, f"{ratio:.2f}x", target))
+        self.rows.append((work, ours, peer, f"{ratio:.2f}x", target if self.dim == 2 else ""))
         print(*self.rows[-1], sep=" | ", file=sys.stderr, flush=True)
 
     def compare(self, work: str, ours: Contender, peer: Contender, target: str = "") -> None:

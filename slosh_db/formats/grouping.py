@@ -162,4 +162,5 @@ class Groups(ExitStack):
 
 
 def _by_set(rows: NDArray[Any]) -> NDArray[Any]:
-    return rows.take(np.argsort(rows["set"], kind="stable"))
+    # A stable argsort, several times quicker: each row's position rides in the low bits.
+    return rows.take(np.sort(rows["set"] << 28 | np.arange(len(rows))) & (1 << 28) - 1)
