@@ -163,4 +163,5 @@ class Groups(ExitStack):
 
 def _by_set(rows: NDArray[Any]) -> NDArray[Any]:
     # A stable argsort, several times quicker: each row's position rides in the low bits.
-    return rows.take(np.sort(rows["set"] << 28 | np.arange(len(rows))) & (1 << 28) - 1)
+    order: Ints = np.sort(rows["set"] << 28 | np.arange(len(rows))) % (1 << 28)
+    return rows.take(order)
