@@ -24,9 +24,7 @@ from slosh_db.storage.session import Conflict, ConnectionLost, Encoded, Session
 
 T = TypeVar("T")
 
-_PIECE_BYTES = (
-    250_000  # of COPY data: small enough to be joined and sent from the processor's cache
-)
+_PIECE_BYTES = 250_000  # of COPY data: small enough to be joined and sent from the CPU's cache
 _SHARED_TRIES = 4
 _WAIT_MILLISECONDS = 100
 
@@ -67,18 +65,22 @@ class Writer:
         if (unit, index_id) != (self.definition.space.unit, self.definition.index_id):
             self.definition = home.reload(session)
 
-    def store(self, entries: Iterable[Entry]) -> Written:
-        """A thread embeds each batch while the server takes in the one before it."""
-        written, waiting = Written(), None
+    def store(self, entries: Iterable[Entry], any_thread: bool = False) -> Written:
+        """A thread embeds each batch while the server takes in the one before it.
+
+        With `any_thread` it reads `entries` too. A user's iterator may be tied to the caller's.
+        """
+        if any_thread:
+            entries = _giving_way(entries)
+        pending = batches.batched(entries, self.definition.space)
+        written, ready = Written(), self._encode_next(pending)
         with ThreadPoolExecutor(1) as thread:
-            for batch in batches.batched(entries, self.definition.space):
-                if self.definition.space.unit is None:
-                    self._fix_space(batch)
-                started = thread.submit(batches.encoded, batch, self.definition)
-                if waiting:
-                    written += self._store(waiting.result())
-                waiting = started
-        return written + self._store(waiting.result()) if waiting else written
+            while ready is not None:
+                source = pending if any_thread else list(islice(pending, 1))
+                coming = thread.submit(self._encode_next, source)
+                written += self._store(ready)
+                ready = coming.result()
+        return written
 
     def erase(self, keys: list[str]) -> int:
         if len(keys) > 100:
@@ -87,6 +89,13 @@ class Writer:
             "erase", collection=self.home.id, index=self.definition.index_id, keys=keys
         )
         return erased
+
+    def _encode_next(self, pending: Iterable[list[Entry]]) -> EncodedBatch | None:
+        if (batch := next(iter(pending), None)) is None:
+            return None
+        if self.definition.space.unit is None:  # only the first batch, on the caller's thread
+            self._fix_space(batch)
+        return batches.encoded(batch, self.definition)
 
     def _fix_space(self, batch: list[Entry]) -> None:
         before = self.definition.space
@@ -138,17 +147,25 @@ class Writer:
         self.session.run("note_written", collection=self.home.id, keys=keys)
 
 
+def _giving_way(entries: Iterable[Entry]) -> Iterator[Entry]:
+    """Python would keep the sending thread waiting for 5 ms after each of the server's replies."""
+    for number, entry in enumerate(entries, 1):
+        if number % 128 == 0:
+            time.sleep(0)
+        yield entry
+
+
 def upsert(home: Home, records: Iterable[Record]) -> Written:
     if isinstance(records, Record) or not isinstance(records, Iterable):
         raise InvalidInput("upsert takes an iterable of Records, such as a list")
-    space = home.definition.space
+    space, in_memory = home.definition.space, isinstance(records, list | tuple)
 
     def checked() -> Iterator[Entry]:
-        copy = not isinstance(records, list | tuple)  # a generator may fill one array again
-        return (batches.checked(record, space, copy) for record in records)
+        # A generator may fill one array again.
+        return (batches.checked(record, space, copy=not in_memory) for record in records)
 
     if isinstance(records, Sequence):
-        return shared(home, lambda writer: writer.store(checked()))
+        return shared(home, lambda writer: writer.store(checked(), any_thread=in_memory))
     rest = checked()
     start = next(batches.batched(rest, space), [])
     following = list(islice(rest, 1))

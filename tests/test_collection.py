@@ -1,6 +1,8 @@
 """Creating, writing and reading back, and bad input."""
 
+import sqlite3
 import uuid
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -60,6 +62,13 @@ def test_a_generator_may_reuse_its_array(shapes):
 
     assert shapes.upsert(records()).added == 5000
     assert [shapes.get(i).points[0, 0] for i in (0, 4095, 4999)] == [0, 4095, 4999]
+
+
+def test_an_iterator_stays_on_its_own_thread(shapes):
+    counting = "WITH n (i) AS (SELECT 1 UNION SELECT i + 1 FROM n LIMIT 13000) SELECT i FROM n"
+    with closing(sqlite3.connect(":memory:")) as source:  # it refuses any other thread
+        written = shapes.upsert(Record(i, [[i, 0]]) for (i,) in source.execute(counting))
+    assert written.added == shapes.count() == 13_000
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ def call(
     statement: str,
     params: Sequence[object],
     prepared: set[str] | None,
-) -> bytes:
+) -> str:
     """Bytes go in binary form and all else as text. Returns the first value of the first row.
 
     `prepared` names this connection's prepared statements. With None, there will be none.
@@ -38,8 +38,8 @@ def call(
         return call(connection, name, statement, params, prepared)
 
 
-def _value(connection: psycopg.Connection[Any]) -> bytes:
+def _value(connection: psycopg.Connection[Any]) -> str:
     results = connection.wait(generators.execute(connection.pgconn))
     if results[0].status == ExecStatus.FATAL_ERROR:
         raise error_from_result(results[0])
-    return (results[0].ntuples and results[0].get_value(0, 0)) or b""
+    return ((results[0].ntuples and results[0].get_value(0, 0)) or b"").decode()

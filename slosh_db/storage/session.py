@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -24,6 +25,7 @@ T = TypeVar("T")
 Row = tuple[Any, ...]
 
 _MOST_IDLE = 8
+_SEND_BUFFER = 4 << 20
 
 _cursor_numbers = count()
 _inherited: list["Session"] = []  # collecting these would send a rollback down a parent's socket
@@ -68,6 +70,7 @@ class Session:
         self._lent = lent
         if "slosh" not in lent.info:
             self.connection.adapters.register_dumper(Encoded, _EncodedDumper)
+            _widen_send_buffer(self.connection)
             lent.info["slosh"] = set()
         self._prepared: set[str] = lent.info["slosh"]
         self._was_autocommit = self.connection.autocommit
@@ -93,7 +96,7 @@ class Session:
         cursor.execute(statement, params, prepare=False)
         return cursor.fetchall() if cursor.rownumber is not None else []
 
-    def call(self, query: str, params: Sequence[object]) -> bytes:
+    def call(self, query: str, params: Sequence[object]) -> str:
         """The one value of a search's statement."""
         prepared = self._prepared if self.pool.prepares else None
         return direct.call(self.connection, query, self.statements[query], params, prepared)
@@ -253,6 +256,13 @@ def _ours(error: BaseException) -> SloshError:
         return Conflict(diagnostic.message_primary)
     hint = f" ({diagnostic.message_hint})" if diagnostic.message_hint else ""
     return _BY_STATE.get(diagnostic.sqlstate, ServerError)(diagnostic.message_primary + hint)
+
+
+def _widen_send_buffer(connection: psycopg.Connection[Row]) -> None:
+    """So that a COPY has data waiting while Python is busy. TCP grows its own buffer."""
+    with suppress(OSError), socket.socket(fileno=os.dup(connection.fileno())) as link:
+        if link.family == socket.AF_UNIX:
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER)
 
 
 def _adapted(params: dict[str, Any]) -> dict[str, Any]:
