@@ -11,15 +11,18 @@ from slosh_db.errors import InvalidInput, quoted
 
 T = TypeVar("T")
 
+# The built-in types come first, because they are far quicker to test for.
+_WHOLE, _REAL = (int, Integral), (float, Real)
+
 
 def whole(name: str, value: object, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+    if isinstance(value, bool) or not isinstance(value, _WHOLE) or not low <= int(value) <= high:
         raise InvalidInput(f"{name} must be a whole number from {low} to {high}, not {value!r}")
     return int(value)
 
 
 def real(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, _REAL):
         raise InvalidInput(f"{name} must be a number, not {value!r}")
     try:
         return float(value)

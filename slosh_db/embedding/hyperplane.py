@@ -1,4 +1,4 @@
-"""The signed MinDist sketch of hyperplanes (Phillips and Tang, section 2)."""
+"""The signed MinDist sketch of hyperplanes (Phillips and Tang, Sketched MinDist)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -38,7 +38,8 @@ class MemoryBuckets:
 
     def nearest(self, sketches: Vectors, codes: Ints, count: int) -> tuple[Ints, Vectors]:
         """For each sketch, the nearest ids in its buckets (or -1), and their squared distances."""
-        self._index.nprobe = codes.shape[1]
+        if self._index.nprobe != codes.shape[1]:  # faiss is slow to set an attribute
+            self._index.nprobe = codes.shape[1]
         with self._one_thread() if len(sketches) > 1 else nullcontext():
             squares, found = self._index.search_preassigned(sketches, count, codes, None)
         return found, squares
