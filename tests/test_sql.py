@@ -67,6 +67,17 @@ def test_sql_embeds_as_python_does(db, name, sql, dim, options):
     compare()
 
 
+def test_rounding_does_not_reorder_weighted_points_that_tie_on_a_slice(db, name, sql):
+    collection = db.create_collection(name, 2, embedding="SlicedWasserstein(interpolate=True)")
+    random = np.random.default_rng(0)
+    for points in QUERIES[:10]:  # pixels, which tie along rows, columns and diagonals
+        weights, order = random.integers(1, 9, len(points)), random.permutation(len(points))
+        query = "SELECT slosh.embed(%s, %s::float8[], %s::float8[])::real[]"
+        in_sql = sql.execute(query, [name, listed(points), listed(weights)]).fetchone()[0]
+        for found in (in_sql, collection.embed(points[order], weights[order])):
+            assert np.allclose(found, collection.embed(points, weights), rtol=0, atol=1e-6)
+
+
 def test_sql_embeds_long_points(db, name, sql):
     collection, (a, b) = db.create_collection(name, 256), blobs(2, 256)
     sql.execute(PUT, [name, "a", listed(a.points), None, None])

@@ -4,9 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from slosh_db.points import Floats
+from slosh_db.points import Floats, Ints
 
 _LARGEST_MATRIX = 32_768
+_TIE_STEPS = 2**20  # values in one of this many parts of their range count as equal
 
 
 def quantiles(slices: Floats, weights: Floats | None, count: int, interpolate: bool) -> Floats:
@@ -25,11 +26,16 @@ def quantiles(slices: Floats, weights: Floats | None, count: int, interpolate: b
     for index in np.ndindex(slices.shape[:-1]):
         values, mass = slices[index], np.ones(size)
         if weights is not None:
-            # Only interpolation can tell in which order equal values come.
-            order = np.lexsort((weights, values)) if interpolate else np.argsort(values)
+            order = _order_with_ties(values, weights) if interpolate else np.argsort(values)
             values, mass = values[order], weights[order]
         result[index] = _of_sorted(values, mass, count, interpolate)
     return result
+
+
+def _order_with_ties(values: Floats, weights: Floats) -> Ints:
+    """Interpolation jumps when two weights swap, so rounding must not decide their order."""
+    steps = np.rint((values - values.min()) / (np.ptp(values) or 1) * _TIE_STEPS)
+    return np.lexsort((values, weights, steps))
 
 
 def _of_sorted(values: Floats, mass: Floats, count: int, interpolate: bool) -> Floats:

@@ -69,12 +69,21 @@ DECLARE
     at integer;
     integral float8;
     previous float8 := 0;
+    low float8;
+    span float8;
 BEGIN
+    -- Interpolation jumps when two weights swap, so values that nearly tie go by weight.
+    IF interpolate THEN
+        SELECT min(x), coalesce(nullif(max(x) - min(x), 0), 1) INTO low, span
+        FROM unnest(projected) x;
+    END IF;
     SELECT array_agg(t.x), array_agg(t.reached), array_agg(t.area) INTO sorted, reached, area
     FROM (
         SELECT x, sum(w) OVER so_far, sum(w * x) OVER so_far
         FROM (SELECT unnest(projected), unnest(mass)) AS points (x, w)
-        WINDOW so_far AS (ORDER BY x, w ROWS UNBOUNDED PRECEDING)
+        WINDOW so_far AS (
+            ORDER BY CASE WHEN interpolate THEN round((x - low) / span * 2 ^ 20) ELSE x END, w, x
+            ROWS UNBOUNDED PRECEDING)
     ) AS t (x, reached, area);
 
     FOR cell IN 1..cells LOOP
