@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
@@ -11,6 +12,7 @@ from servers import kill_server, postmaster
 
 import slosh_db
 from slosh_db import Record, ServerError
+from slosh_db.storage import account
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 
@@ -98,6 +100,27 @@ def test_root_opens_nothing_to_other_users(tmp_path):
         assert not allowed(server, "-w", private / "data")
         assert not allowed(65534, "-x", private)
         assert (private / "data/postgres").stat().st_mode & 0o077 == 0
+
+
+@as_root
+def test_first_starts_at_once_create_one_account(tmp_path, monkeypatch):
+    # A stand-in for useradd, so that the machine gains no account.
+    added, useradd = tmp_path / "added", tmp_path / "useradd"
+    added.touch()
+    useradd.write_text(f"#!/bin/sh\nsleep 0.1\necho $$ >> '{added}'\n")
+    useradd.chmod(0o700)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+
+    def look_up(name):
+        if not added.read_text():
+            raise KeyError(name)
+        return added.read_text().split()[-1]
+
+    monkeypatch.setattr("pwd.getpwnam", look_up)
+    with ThreadPoolExecutor(3) as pool:
+        found = set(pool.map(account.server_account, [tmp_path / "data"] * 3))
+    assert [*found] == added.read_text().split()
+    assert len(found) == 1
 
 
 def test_a_file_is_no_folder(tmp_path):

@@ -1,10 +1,12 @@
 """The account that runs the embedded server for root, since PostgreSQL refuses to run as root."""
 
+import fcntl
 import os
 import pwd
 import shutil
 import struct
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 from slosh_db.errors import ServerError
@@ -56,9 +58,15 @@ def let_run(folder: Path, account: pwd.struct_passwd | None) -> None:
 
 
 def _create() -> pwd.struct_passwd:
-    command = [shutil.which("useradd") or "/usr/sbin/useradd", "--system", "--no-create-home"]
+    useradd = shutil.which("useradd") or "/usr/sbin/useradd"
+    options = ["--system", "--no-create-home", "--shell", "/bin/false"]
     try:
-        subprocess.run([*command, "--shell", "/bin/false", NAME], capture_output=True, check=False)
+        # Two runs at once both succeed, and the second gives the account another uid.
+        with Path(useradd).open("rb") as turn:
+            fcntl.flock(turn, fcntl.LOCK_EX)
+            with suppress(KeyError):
+                return pwd.getpwnam(NAME)
+            subprocess.run([useradd, *options, NAME], capture_output=True, check=False)
         return pwd.getpwnam(NAME)
     except (OSError, KeyError):
         raise ServerError(
