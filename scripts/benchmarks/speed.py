@@ -143,7 +143,10 @@ class _Run:
                 for n in _IVF_PROBES
             ),
             Contender(_SQL, "default", self._in_sql),
-            Contender("by vector", "asked 0.97", self._in_sql_by_vector),
+            *(
+                Contender("by vector", f"asked {recall}", partial(self._in_sql_by_vector, recall))
+                for recall in _RECALLS[-3:]
+            ),
             Contender("scan", "scan", scan.search, 100),
         ]
         measure.race(contenders, self.queries, self.truths)
@@ -311,8 +314,8 @@ class _Run:
         query = "SELECT * FROM slosh.search('sets', %b::float8[])"
         return [hit[0] for hit in self.connection.execute(query, [points.tolist()], prepare=True)]
 
-    def _in_sql_by_vector(self, points) -> list[str]:
-        query = "SELECT * FROM slosh.search('sets', %b::vector, recall => 0.97)"
+    def _in_sql_by_vector(self, recall: float, points) -> list[str]:
+        query = f"SELECT * FROM slosh.search('sets', %b::vector, recall => {recall})"
         found = self.peer.connection.execute(query, [self.ours.embed(points)], prepare=True)
         return [hit[0] for hit in found]
 
