@@ -31,7 +31,7 @@ def saved(tmp_path):
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-be"),
         CLEAN.encode("cp1252"),
-        gzip.compress(CLEAN.encode("utf-16")),
+        gzip.compress(CLEAN.encode("utf-16"), mtime=0),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
@@ -107,7 +107,7 @@ def test_weights_order_and_metadata(saved):
         ("id,x,y,m\na,1,2,u\na,1,2,v\n", {"metadata": "m"}, "line 3.*whole set"),
         ("id,x,y\nМосква,1,2\n".encode("cp1251"), {}, "line 2.*--encoding"),
         (CLEAN.encode() + "é,1,2\n".encode("cp1252"), {}, "line 5.*--encoding"),
-        (gzip.compress(CLEAN.encode())[:-12], {}, "cannot be read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], {}, "cannot be read"),
     ],
 )
 def test_doubt_and_damage_are_named(saved, content, options, cause):
