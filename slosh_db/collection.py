@@ -4,21 +4,23 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from numpy.typing import ArrayLike
 
-from slosh_db import attaching, checking, definition, indexing, limits, options, summary, writing
-from slosh_db.definition import Home
+from slosh_db.base import limits, options
+from slosh_db.base.points import PointSet, Vectors, with_weights
+from slosh_db.catalog import definition
+from slosh_db.catalog.definition import CollectionState
 from slosh_db.embedding import Embedding
 from slosh_db.errors import InvalidInput, NotFound, quoted
 from slosh_db.hashing import HashFamily
-from slosh_db.indexing import Progress
-from slosh_db.mirror import Mirrors
-from slosh_db.points import PointSet, Vectors, with_weights
-from slosh_db.reading import Reader, Where
+from slosh_db.maintain import attach, build, check, info, write
+from slosh_db.maintain.build import Progress
+from slosh_db.maintain.write import Written
 from slosh_db.records import Hit, Key, Record, check_key
-from slosh_db.rerank import DISTANCES
-from slosh_db.steps import Request
+from slosh_db.search.backends import Request
+from slosh_db.search.cache import BucketCaches
+from slosh_db.search.rerank import DISTANCES
+from slosh_db.search.searcher import Reader, Where
 from slosh_db.storage import rows
 from slosh_db.storage.session import Session
-from slosh_db.writing import Written
 
 _NO_LIMIT = 2**31 - 1
 
@@ -26,9 +28,9 @@ _NO_LIMIT = 2**31 - 1
 class Collection:
     """Sets of one dimension under text keys. Get one from a Database; threads may share it."""
 
-    def __init__(self, home: Home, mirrors: Mirrors) -> None:
-        self._home = home
-        self._reader = Reader(home, mirrors)
+    def __init__(self, state: CollectionState, caches: BucketCaches) -> None:
+        self._state = state
+        self._reader = Reader(state, caches)
         self._added = 0
 
     def __repr__(self) -> str:
@@ -36,19 +38,19 @@ class Collection:
 
     @property
     def name(self) -> str:
-        return self._home.name
+        return self._state.name
 
     @property
     def dim(self) -> int:
-        return self._home.definition.space.dim
+        return self._state.definition.encoder.dim
 
     @property
     def normalize(self) -> str | None:
-        return self._home.definition.space.normalize
+        return self._state.definition.encoder.normalize
 
     @property
     def embedding(self) -> Embedding:
-        return self._home.definition.space.embedding
+        return self._state.definition.encoder.embedding
 
     # Writing
 
@@ -58,13 +60,13 @@ class Collection:
         A call with several new sets then builds the index, or rebuilds it if the collection has
         doubled. `index=False` leaves that to a later `reindex`; the sets are found either way.
         """
-        written = writing.upsert(self._home, records)
+        written = write.upsert(self._state, records)
         self._added += written.added
-        built = self._home.definition.index
+        built = self._state.definition.index
         # Counting a large collection is too slow to do after every small call.
         if index and written.added > 1 and self._added > (built.size // 20 if built else 0):
             self._added = 0
-            indexing.maintain_after_write(self._home)
+            build.maintain_after_write(self._state)
         return written
 
     def delete(self, keys: Iterable[Key]) -> int:
@@ -72,7 +74,7 @@ class Collection:
         if isinstance(keys, str | bytes) or not isinstance(keys, Iterable):
             raise InvalidInput(f"delete takes a list of keys, such as [{keys!r}]")
         texts = [check_key(key) for key in keys]
-        return writing.shared(self._home, lambda writer: writer.erase(texts))
+        return write.shared(self._state, lambda writer: writer.erase(texts))
 
     def reindex(
         self,
@@ -86,9 +88,9 @@ class Collection:
         `if_needed` does so only where a bulk load would.
         """
         if if_needed and hashing is None:
-            return indexing.maintain(self._home, progress)
+            return build.maintain(self._state, progress)
         family = None if hashing is None else definition.family(hashing)
-        return indexing.rebuild(self._home, family, progress)
+        return build.rebuild(self._state, family, progress)
 
     def attach(
         self,
@@ -101,17 +103,15 @@ class Collection:
         progress: Progress | None = None,
     ) -> Written:
         """As slosh.attach in SQL, but existing rows load at bulk speed, with the table in use."""
-        attaching.link(
-            self._home, table, key_column, points_column, weights_column, metadata_columns
-        )
-        written = attaching.backfill(self._home, progress)
-        indexing.maintain_after_write(self._home, progress)
+        attach.link(self._state, table, key_column, points_column, weights_column, metadata_columns)
+        written = attach.backfill(self._state, progress)
+        build.maintain_after_write(self._state, progress)
         return written
 
     def detach(self) -> bool:
         """Stop following a table, and keep the sets. Returns whether there was one."""
         return bool(
-            self._home.pool.retrying(lambda session: session.value("detach", name=self.name))
+            self._state.pool.retrying(lambda session: session.value("detach", name=self.name))
         )
 
     # Searching
@@ -133,7 +133,7 @@ class Collection:
         `rerank` ("chamfer", "hausdorff" or "wasserstein") reorders the nearest `candidates` by
         that distance on the raw points, and reports it.
         """
-        query = self._home.definition.space.check(points, weights, "the query")
+        query = self._state.definition.encoder.check(points, weights, "the query")
         return self._search([query], self._reader.request(k, where, recall), rerank, candidates)[0]
 
     def search_many(
@@ -148,8 +148,8 @@ class Collection:
         candidates: int | None = None,
     ) -> list[list[Hit]]:
         """One list of hits for each set, as from `search`, in far fewer round trips."""
-        pairs, space = with_weights(sets, weights), self._home.definition.space
-        queries = [space.check(*pair, f"query {i}") for i, pair in enumerate(pairs)]
+        pairs, encoder = with_weights(sets, weights), self._state.definition.encoder
+        queries = [encoder.check(*pair, f"query {i}") for i, pair in enumerate(pairs)]
         return self._search(queries, self._reader.request(k, where, recall), rerank, candidates)
 
     def neighbors(
@@ -165,7 +165,7 @@ class Collection:
         """As `search` for a stored set, which is itself left out."""
         request, text = self._reader.request(k, where, recall), check_key(key)
         wanted = _shortlist(request.k, rerank, candidates)
-        vector = self._home.pool.retrying(lambda s: rows.vector_of(s, self._home.id, text))
+        vector = self._state.pool.retrying(lambda s: rows.vector_of(s, self._state.id, text))
         if vector is None:
             raise self._missing(text)
         hits = self._reader.hits(request._replace(k=wanted + 1), 1, lambda *_: vector)[0]
@@ -185,7 +185,7 @@ class Collection:
         weights: ArrayLike | None = None,
     ) -> list[Hit]:
         """All sets at most `radius` away, nearest first."""
-        query = self._home.definition.space.check(points, weights, "the query")
+        query = self._state.definition.encoder.check(points, weights, "the query")
         request = self._reader.request(_NO_LIMIT, where, recall, options.real("radius", radius))
         return self._hits([query], request)[0]
 
@@ -200,42 +200,40 @@ class Collection:
 
     def records(self) -> Iterator[Record]:
         """Every set, in key order, streamed from one snapshot."""
-        with self._home.pool.session() as session, session.transaction(snapshot=True):
-            self._home.reload(session)
-            for some in rows.all_records(session, self._home.id):
+        with self._state.pool.session() as session, session.transaction(snapshot=True):
+            self._state.reload(session)
+            for some in rows.all_records(session, self._state.id):
                 yield from some
 
     def sample_keys(self, count: int) -> list[str]:
         """The keys of `count` sets, spread as if at random, and the same each time."""
-        size, pool = options.whole("count", count, 0, limits.K), self._home.pool
-        return pool.retrying(lambda s: s.column("some_keys", collection=self._home.id, size=size))
+        size, pool = options.whole("count", count, 0, limits.K), self._state.pool
+        return pool.retrying(lambda s: s.column("some_keys", collection=self._state.id, size=size))
 
     def count(self) -> int:
         def work(session: Session) -> int:
-            self._home.reload(session)
-            return int(session.value("count", collection=self._home.id))
+            self._state.reload(session)
+            return int(session.value("count", collection=self._state.id))
 
-        return self._home.pool.retrying(work)
+        return self._state.pool.retrying(work)
 
     def embed(self, points: ArrayLike, weights: ArrayLike | None = None) -> Vectors:
         """The vector that would be stored. The first write fixes what it is measured from."""
-        space = self._home.definition.space
-        if space.unit is None:
-            space = self._home.pool.retrying(self._home.reload).space
-        query = space.check(points, weights, "the query")
-        vector: Vectors = space.vectors([query], lambda _: "the query")[0]
+        encoder = self._state.definition.encoder
+        if encoder.unit is None:
+            encoder = self._state.pool.retrying(self._state.reload).encoder
+        query = encoder.check(points, weights, "the query")
+        vector: Vectors = encoder.vectors([query], lambda _: "the query")[0]
         return vector
 
-    def info(self) -> summary.Info:
-        return self._home.pool.retrying(lambda session: summary.read(self._home, session))
+    def info(self) -> info.Info:
+        return self._state.pool.retrying(lambda session: info.read(self._state, session))
 
-    def check(
-        self, *, repair: bool = False, progress: Progress | None = None
-    ) -> list[checking.Fault]:
+    def check(self, *, repair: bool = False, progress: Progress | None = None) -> list[check.Fault]:
         """What is wrong between sets, vectors and buckets. `repair` then rebuilds those parts."""
-        faults = checking.find(self._home, progress)
+        faults = check.find(self._state, progress)
         if repair and faults:
-            checking.repair(self._home, faults)
+            check.repair(self._state, faults)
         return faults
 
     def _search(
@@ -255,24 +253,26 @@ class Collection:
         return self._reader.hits(
             request,
             len(queries),
-            lambda space, part: space.vectors(queries[part], lambda row: name(part.start + row)),
+            lambda encoder, part: encoder.vectors(
+                queries[part], lambda row: name(part.start + row)
+            ),
         )
 
     def _reranked(self, query: PointSet, hits: list[Hit], rerank: str) -> list[Hit]:
-        space, measure = self._home.definition.space, DISTANCES[rerank]
-        query = space.normalized([query])[0].support()
+        encoder, measure = self._state.definition.encoder, DISTANCES[rerank]
+        query = encoder.normalized([query])[0].support()
         result = []
         for start in range(0, len(hits), 100):
             for key, found in self._records([hit.key for hit in hits[start : start + 100]]).items():
-                other = space.normalized([PointSet(found.points, found.weights)])[0].support()
+                other = encoder.normalized([PointSet(found.points, found.weights)])[0].support()
                 result.append(Hit(key, measure(query, other), dict(found.metadata or {})))
         return sorted(result, key=lambda hit: (hit.distance, hit.key))
 
     def _records(self, keys: list[str]) -> dict[str, Record]:
-        return self._home.pool.retrying(lambda s: rows.records_by_key(s, self._home.id, keys))
+        return self._state.pool.retrying(lambda s: rows.records_by_key(s, self._state.id, keys))
 
     def _missing(self, key: str) -> NotFound:
-        self._home.pool.retrying(self._home.reload)  # raises if the whole collection is gone
+        self._state.pool.retrying(self._state.reload)  # raises if the whole collection is gone
         return NotFound(f"collection {quoted(self.name)} has no set {quoted(key)}")
 
 

@@ -8,19 +8,20 @@ from typing import TYPE_CHECKING, Self
 
 from sqlalchemy import Engine
 
-from slosh_db import definition, options
+from slosh_db.base import options
+from slosh_db.catalog import definition
+from slosh_db.catalog.definition import CollectionState
 from slosh_db.collection import Collection
-from slosh_db.definition import Home
 from slosh_db.embedding import Embedding
 from slosh_db.errors import InvalidInput, NotFound, quoted
 from slosh_db.hashing import HashFamily
-from slosh_db.mirror import Mirrors
 from slosh_db.records import check_name
+from slosh_db.search.cache import BucketCaches
 from slosh_db.storage import address, catalog, schema
 from slosh_db.storage.session import Pool, Session
 
 if TYPE_CHECKING:
-    from slosh_db.storage.embedded import EmbeddedServer
+    from slosh_db.server.embedded import EmbeddedServer
 
 Target = str | os.PathLike[str] | Engine | None
 
@@ -40,7 +41,7 @@ class Database:
 
     def __init__(self, target: Target, cache_mb: float, migrate: bool) -> None:
         budget = options.positive("cache_mb", cache_mb) if cache_mb != 0 else 0
-        self._mirrors = Mirrors(int(budget * 2**20))
+        self._caches = BucketCaches(int(budget * 2**20))
         self._collections: dict[int, Collection] = {}
         server = None
         if isinstance(target, Engine) and target.dialect.driver == "psycopg":
@@ -54,7 +55,7 @@ class Database:
                 address.params_of(target) if isinstance(target, Engine) else address.locate(target)
             )
             if isinstance(place, Path):
-                from slosh_db.storage.embedded import EmbeddedServer
+                from slosh_db.server.embedded import EmbeddedServer
 
                 server = EmbeddedServer(place)
                 server.join()
@@ -63,8 +64,8 @@ class Database:
                 self._params = place.copy
             engine = address.engine_for(self._params, server.log if server else str)
         self._pool = Pool(engine, owned=engine is not target)
-        # Tied to the mirrors, which each Collection keeps alive after its Database is dropped.
-        self._release = weakref.finalize(self._mirrors, _release, self._pool, server)
+        # Tied to the caches, which each Collection keeps alive after its Database is dropped.
+        self._release = weakref.finalize(self._caches, _release, self._pool, server)
         try:
             schema.open_schema(self._pool, migrate)
         except BaseException:
@@ -78,7 +79,7 @@ class Database:
         self.close()
 
     def close(self) -> None:
-        self._mirrors.clear()
+        self._caches.clear()
         self._release()
 
     @property
@@ -111,7 +112,9 @@ class Database:
         def work(session: Session) -> Collection:
             found = session.value("collection_id", name=check_name(name))
             if found not in self._collections:
-                self._collections[found] = Collection(Home(session, found, name), self._mirrors)
+                self._collections[found] = Collection(
+                    CollectionState(session, found, name), self._caches
+                )
             return self._collections[found]
 
         return self._pool.retrying(work)
@@ -127,7 +130,7 @@ class Database:
         if dropped is None:
             raise NotFound(f"there is no collection {quoted(name)}")
         self._collections.pop(dropped, None)
-        self._mirrors.drop(dropped)
+        self._caches.drop(dropped)
 
     def distribute(self, shards: int = 32) -> bool:
         """Spread all collections over a Citus cluster. Returns False if they already are."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from slosh_db.collection import Collection
 from slosh_db.errors import InvalidInput, quoted
-from slosh_db.indexing import Progress
+from slosh_db.maintain.build import Progress
 from slosh_db.records import Hit
 
 

@@ -10,7 +10,7 @@ from uuid import UUID
 
 import numpy as np
 
-from slosh_db import limits
+from slosh_db.base import limits
 from slosh_db.errors import InvalidInput, quoted
 
 Key = str | int | UUID

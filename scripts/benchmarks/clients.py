@@ -7,7 +7,7 @@ from functools import partial
 
 import slosh_db
 from benchmarks.peer import Peer
-from slosh_db.points import Floats
+from slosh_db.base.points import Floats
 
 
 def queries_per_second(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from slosh_db import Record
-from slosh_db.points import Floats
+from slosh_db.base.points import Floats
 
 folder_argument = click.argument(
     "mnist", type=click.Path(exists=True, file_okay=False, path_type=Path)

@@ -15,7 +15,7 @@ import psutil
 import psycopg
 
 import slosh_db
-from slosh_db.points import Floats
+from slosh_db.base.points import Floats
 
 K = 10
 _TURN = 25

@@ -9,8 +9,8 @@ from pgvector.psycopg import register_vector
 
 from benchmarks.measure import K
 from slosh_db import Record
+from slosh_db.base.points import Floats
 from slosh_db.embedding import Embedding
-from slosh_db.points import Floats
 from slosh_db.storage import wire
 
 _BATCH = 4096

@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import click
 
-from slosh_db.cli import app, options, output
+from slosh_db.cli import app, options, output, reading
 from slosh_db.cli.output import plural, tell
 from slosh_db.errors import InvalidInput, quoted
 
@@ -41,7 +41,7 @@ class _Rejects(ExitStack):
 @app.main.command()
 @click.argument("name")
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
-@options.reading("--key", "--key-column")
+@reading.options("--key", "--key-column")
 @click.option("--key-prefix", default="", metavar="TEXT", help="Put before every key.")
 @options.definition
 @click.option("--dry-run", is_flag=True, help="Show how the files are understood; store nothing.")
@@ -76,7 +76,7 @@ def ingest(
 
     if rejects is not None and not skip_bad:
         raise click.UsageError("--rejects needs --skip-bad")
-    definition = {option: given.pop(option) for option in ("embedding", "hashing", "normalize")}
+    definition = {option: given.pop(option) for option in options.DEFINING}
     db = None if dry_run else app.database()
     dim = 2 if definition["normalize"] == "lonlat" else None
     exists = db is not None and name in db.collections()

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from slosh_db import Collection, Hit, InvalidInput, Record
+from slosh_db.base.extras import require
+from slosh_db.base.points import Floats, PointSet
 from slosh_db.cli.output import printable
 from slosh_db.evaluation import Measurement
-from slosh_db.extras import require
-from slosh_db.points import Floats, PointSet
 
 Figure = require("matplotlib.figure", "plot").Figure
 

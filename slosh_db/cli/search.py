@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from slosh_db.cli import app, options, output
+from slosh_db.cli import app, options, output, reading
 from slosh_db.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _PLOTTED_QUERIES = 8
     type=click.Path(dir_okay=False, path_type=Path),
     help="Draw the query beside its neighbours, to a .png, .svg or .pdf.",
 )
-@options.reading("--key-column")
+@reading.options("--key-column")
 def search(
     name: str,
     files: tuple[str, ...],
@@ -74,12 +74,12 @@ def search(
 
 
 def _by_files(
-    collection: "Collection", files: tuple[str, ...], reading: dict[str, Any], how: dict[str, Any]
+    collection: "Collection", files: tuple[str, ...], given: dict[str, Any], how: dict[str, Any]
 ) -> "Iterator[tuple[Record, list[Hit]]]":
     from slosh_db import formats
 
     queries = formats.read(
-        *files, dim=collection.dim, lonlat=collection.normalize == "lonlat", queries=True, **reading
+        *files, dim=collection.dim, lonlat=collection.normalize == "lonlat", queries=True, **given
     )
     while some := list(islice(queries, 256)):
         sets, weights = [one.points for one in some], [one.weights for one in some]

@@ -13,7 +13,7 @@ from slosh_db.cli import app
 from slosh_db.cli.output import tell
 
 if TYPE_CHECKING:
-    from slosh_db.storage.embedded import EmbeddedServer
+    from slosh_db.server.embedded import EmbeddedServer
 
 
 def _embedded() -> "EmbeddedServer | None":
@@ -22,7 +22,7 @@ def _embedded() -> "EmbeddedServer | None":
     place = address.locate(app.target())
     if not isinstance(place, Path):
         return None
-    from slosh_db.storage.embedded import EmbeddedServer
+    from slosh_db.server.embedded import EmbeddedServer
 
     return EmbeddedServer(place)
 
@@ -64,7 +64,8 @@ def url() -> None:
 @click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
 def psql(arguments: tuple[str, ...]) -> None:
     """Open psql on the database. ARGUMENTS go to psql."""
-    from slosh_db.storage import address, binaries
+    from slosh_db.server import binaries
+    from slosh_db.storage import address
 
     db, place = app.database(), address.locate(app.target())
     # A password on the command line would show in the process list.

@@ -10,7 +10,7 @@ from slosh_db.cli.output import plural, tell
 from slosh_db.errors import quoted
 
 if TYPE_CHECKING:
-    from slosh_db.summary import Info
+    from slosh_db.maintain.info import Info
 
 
 @app.main.command()

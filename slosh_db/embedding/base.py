@@ -11,10 +11,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slosh_db import limits, options
+from slosh_db.base import limits, options
+from slosh_db.base.oporp import Binning
+from slosh_db.base.points import Floats, PointSet, check_set, with_weights
 from slosh_db.errors import InvalidInput
-from slosh_db.oporp import Binning
-from slosh_db.points import Floats, PointSet, check_set, with_weights
 
 PAGE_NUMBERS = 1920  # a vector this long shares a PostgreSQL page with its key and metadata
 WORK_NUMBERS = 2_000_000  # the size of temporary arrays, where a set can be taken in parts

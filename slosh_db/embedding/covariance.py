@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slosh_db import options
+from slosh_db.base import options
+from slosh_db.base.points import Floats, PointSet
 from slosh_db.embedding.base import Embedding
-from slosh_db.points import Floats, PointSet
 
 
 @dataclass(repr=False, kw_only=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slosh_db.points import Floats
+from slosh_db.base.points import Floats
 
 
 def even(count: int, dim: int, random: np.random.Generator) -> Floats:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slosh_db import options
+from slosh_db.base import options
+from slosh_db.base.points import Floats, PointSet, check_set
 from slosh_db.embedding.landmarks import LandmarkEmbedding
 from slosh_db.errors import InvalidInput
-from slosh_db.points import Floats, PointSet, check_set
 
 
 @dataclass(repr=False, kw_only=True)

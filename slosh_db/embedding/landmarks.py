@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from slosh_db import options
+from slosh_db.base import options
+from slosh_db.base.points import Floats, PointSet, check_set
 from slosh_db.embedding.base import Embedding
 from slosh_db.errors import InvalidInput
-from slosh_db.points import Floats, PointSet, check_set
 
 _MARGIN = 0.1  # landmarks just outside the data tell its edges apart
 _POOL = 16  # candidates for each landmark that is sampled by importance

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slosh_db import options
+from slosh_db.base import options
+from slosh_db.base.points import Floats, PointSet
 from slosh_db.embedding.base import WORK_NUMBERS
 from slosh_db.embedding.landmarks import LandmarkEmbedding
-from slosh_db.points import Floats, PointSet
 
 _SAMPLED_SETS = 200
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from slosh_db.base.points import PointSet
 from slosh_db.errors import InvalidInput
-from slosh_db.points import PointSet
 
 MODES = ("center", "unit", "lonlat")
 EARTH_RADIUS_KM = 6371.0088

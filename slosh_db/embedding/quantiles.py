@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from slosh_db.points import Floats, Ints
+from slosh_db.base.points import Floats, Ints
 
 _LARGEST_MATRIX = 32_768
 _TIE_STEPS = 2**20  # values in one of this many parts of their range count as equal

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from slosh_db.points import Floats, PointSet
+from slosh_db.base.points import Floats, PointSet
 
 DRAWN = ("uniform", "normal")
 LEARNED = ("kmeans", "set")

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from slosh_db import limits, options
+from slosh_db.base import limits, options
+from slosh_db.base.points import Floats, PointSet, check_set
 from slosh_db.embedding import directions, references
 from slosh_db.embedding.base import PAGE_NUMBERS, WORK_NUMBERS, Embedding
 from slosh_db.embedding.quantiles import quantiles
-from slosh_db.points import Floats, PointSet, check_set
 
 
 @dataclass(repr=False, kw_only=True)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from slosh_db.base.points import check_size
 from slosh_db.errors import InvalidInput, quoted
 from slosh_db.formats.base import Found, Item, Options, Rejected
 from slosh_db.formats.source import Source
-from slosh_db.points import check_size
 from slosh_db.records import Record
 
 _NUMBERS_AT_ONCE = 1_000_000

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from slosh_db import options
+from slosh_db.base import options
 from slosh_db.formats.registry import FORMATS
 from slosh_db.records import Record
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from slosh_db.base.points import Floats
 from slosh_db.errors import InvalidInput, quoted
-from slosh_db.points import Floats
 
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{1,17})?")

@@ -11,11 +11,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from slosh_db.base.points import Floats, Ints, check_size
 from slosh_db.errors import InvalidInput, quoted
 from slosh_db.formats.base import Found, Item, Rejected
 from slosh_db.formats.columns import Plan
 from slosh_db.formats.source import Source
-from slosh_db.points import Floats, Ints, check_size
 from slosh_db.records import Record
 
 MEMORY_BYTES = 48_000_000

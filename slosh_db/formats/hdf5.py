@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from slosh_db.base.extras import require
 from slosh_db.errors import InvalidInput, quoted
-from slosh_db.extras import require
 from slosh_db.formats import arrays
 from slosh_db.formats.base import Item, Options
 from slosh_db.formats.source import Source

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from slosh_db.base.extras import require
+from slosh_db.base.points import check_size
 from slosh_db.errors import InvalidInput
-from slosh_db.extras import require
 from slosh_db.formats.base import Item, Options
 from slosh_db.formats.source import Source
-from slosh_db.points import check_size
 
 laspy = require("laspy", "las")
 

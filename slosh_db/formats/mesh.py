@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from slosh_db.base.extras import require
+from slosh_db.base.points import Floats, Ints, check_size
 from slosh_db.errors import InvalidInput
-from slosh_db.extras import require
 from slosh_db.formats import text
 from slosh_db.formats.base import Item, Options
 from slosh_db.formats.source import Source
-from slosh_db.points import Floats, Ints, check_size
 
 trimesh = require("trimesh", "mesh")
 

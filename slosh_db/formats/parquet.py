@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from slosh_db.base.extras import require
+from slosh_db.base.points import Floats
 from slosh_db.errors import InvalidInput, quoted
-from slosh_db.extras import require
 from slosh_db.formats import cells, columns
 from slosh_db.formats.base import Found, Item, Options, Rejected
 from slosh_db.formats.grouping import Groups
 from slosh_db.formats.source import Source
-from slosh_db.points import Floats
 from slosh_db.records import Record
 
 pa = require("pyarrow", "parquet")

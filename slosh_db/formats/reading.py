@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Iterator
 from importlib import import_module
 from typing import Any
 
+from slosh_db.base.points import check_set
 from slosh_db.errors import InvalidInput, SloshError, quoted
 from slosh_db.formats import paths as path_lists
 from slosh_db.formats.base import Found, Item, Options, Rejected
 from slosh_db.formats.registry import FORMATS
 from slosh_db.formats.source import Source
-from slosh_db.points import check_set
 from slosh_db.records import Record, check_key, json_object
 
 Path = str | os.PathLike[str]

@@ -10,10 +10,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from slosh_db.base.extras import require
+from slosh_db.base.points import check_set
 from slosh_db.errors import InvalidInput
-from slosh_db.extras import require
 from slosh_db.formats.registry import format_of
-from slosh_db.points import check_set
 from slosh_db.records import Record, check_key, json_object
 
 _GROUP_NUMBERS = 2_000_000

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from slosh_db import options
+from slosh_db.base import options
+from slosh_db.base.points import Floats, Ints, Vectors
 from slosh_db.hashing.base import Hasher, HashFamily, Probes, Sketches, row_norms
-from slosh_db.points import Floats, Ints, Vectors
 
 # A probe may move each of a table's least certain functions to the next cell.
 _UNCERTAIN = 8
@@ -28,7 +28,7 @@ class BandedHasher(Hasher):
         cells = (values > 0).astype(np.int64)
         return cells, 1 - 2 * cells, np.abs(values)
 
-    def _stretches(self, norms: Floats) -> Floats | None:
+    def _scales(self, norms: Floats) -> Floats | None:
         return None
 
     def encode(self, vectors: Vectors) -> tuple[Ints, Sketches]:
@@ -49,7 +49,7 @@ class BandedHasher(Hasher):
         norms = row_norms(centered)
         shape = len(vectors), -1
         return Probes(
-            sketches, codes.reshape(shape), costs.reshape(shape), norms, self._stretches(norms)
+            sketches, codes.reshape(shape), costs.reshape(shape), norms, self._scales(norms)
         )
 
     def _by_table(self, flat: Any) -> Any:

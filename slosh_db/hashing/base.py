@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from slosh_db import options
-from slosh_db.points import Floats, Ints, Vectors
+from slosh_db.base import options
+from slosh_db.base.points import Floats, Ints, Vectors
 
 Sketches = NDArray[Any]  # rows of float32, or of packed bits
 
@@ -23,7 +23,7 @@ class Probes(NamedTuple):
     codes: Ints | None  # every bucket worth a look; None where a cost's column is its code
     costs: Floats  # how unlikely each is to hold a neighbour, in units of squared distance
     norms: Floats  # the query's distance from the center
-    stretches: Floats | None  # the distance that one unit between sketches stands for, if not 1
+    scales: Floats | None  # the distance that one unit between sketches stands for, if not 1
 
     def cheapest(self, rows: list[int], count: int) -> tuple[Ints, list[float]]:
         """For each of these queries, its `count` best codes in no order and the next cost."""
@@ -65,7 +65,7 @@ class Hasher(ABC):
         """Every bucket that can hold a sketch within `radius` of the query's."""
         raise NotImplementedError
 
-    def could_file(self, probes: Probes, row: int, codes: list[int]) -> bool:
+    def could_assign(self, probes: Probes, row: int, codes: list[int]) -> bool:
         """Whether these are the vector's own buckets, allowing for rounding at their borders."""
         nearly_free = probes.costs[row] <= (10 * ROUNDING * probes.norms[row]) ** 2
         return set(probes.codes_of(row)[nearly_free].tolist()).issuperset(codes)

@@ -1,4 +1,4 @@
-"""Measure, on stored sets used as queries, the effort that each recall needs."""
+"""Measure, on stored sets used as queries, the search parameters that each recall needs."""
 
 import math
 from dataclasses import replace
@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from slosh_db.base.points import Floats, Ints, Vectors
 from slosh_db.hashing.base import ROUNDING, Hasher, Sketches, row_norms, squared_distances
-from slosh_db.hashing.effort import Effort
-from slosh_db.points import Floats, Ints, Vectors
+from slosh_db.hashing.params import SearchParams
 
 QUERIES = 600
 _LEVELS = (1, 10, 100)
@@ -26,7 +26,7 @@ class Calibration:
         self._queries = queries.astype(np.float64)
         self._probes = hasher.probe(queries)
         self._sorted_costs = np.sort(self._probes.costs, axis=1)
-        self._narrow: bool | None = None
+        self._float32: bool | None = None
         shape = len(queries), _NEIGHBORS + 1  # a query is also its own neighbour
         self._squares = np.full(shape, np.inf)
         self._sketch_distances = np.full(shape, np.inf)
@@ -59,35 +59,35 @@ class Calibration:
 
     def _squares_to(self, vectors: Vectors) -> Floats:
         """In float32 if the first vectors show that it can tell neighbours apart."""
-        if self._narrow is None:
+        if self._float32 is None:
             squares = squared_distances(self._queries, vectors[:1000].astype(np.float64))
             near = np.partition(squares, min(1, len(vectors) - 1), axis=1)[
                 :, min(1, len(vectors) - 1)
             ]
-            self._narrow = bool(
+            self._float32 = bool(
                 np.quantile(near / (row_norms(self._queries) ** 2 + 1e-300), 0.1) > 0.01
             )
-        kind = np.float32 if self._narrow else np.float64
+        kind = np.float32 if self._float32 else np.float64
         return squared_distances(self._queries.astype(kind), vectors.astype(kind, copy=False))
 
-    def efforts(self) -> list[Effort]:
+    def search_params(self) -> list[SearchParams]:
         order = np.argsort(self._squares, axis=1)[:, 1:]
         radii = np.sqrt(np.take_along_axis(self._squares, order, axis=1).clip(min=0))
-        stretches = self._probes.stretches
-        sketched = self._sketch_distances * (1 if stretches is None else stretches[:, None])
+        scales = self._probes.scales
+        sketched = self._sketch_distances * (1 if scales is None else scales[:, None])
         sketched = np.take_along_axis(sketched, order, axis=1)
         costs = np.take_along_axis(self._bucket_costs(), order, axis=1)
-        efforts: list[Effort] = []
+        measured: list[SearchParams] = []
         for k in reversed(_LEVELS):
-            efforts = self._level(k, radii[:, k - 1], costs[:, :k], sketched, efforts) + efforts
-        return efforts
+            measured = self._level(k, radii[:, k - 1], costs[:, :k], sketched, measured) + measured
+        return measured
 
     def _level(
-        self, k: int, radii: Floats, costs: Floats, sketched: Floats, wider: list[Effort]
-    ) -> list[Effort]:
+        self, k: int, radii: Floats, costs: Floats, sketched: Floats, wider: list[SearchParams]
+    ) -> list[SearchParams]:
         # Duplicates are always found, so they say nothing about other queries.
         usable = np.isfinite(radii) & (radii > ROUNDING * row_norms(self._queries))
-        proof = Effort(k, 1, max(8, self._hasher.tables), 2 * k + 8, None, 0, 1, 0)
+        proof = SearchParams(k, 1, max(8, self._hasher.tables), 2 * k + 8, None, 0, 1, 0)
         if usable.sum() < _FEWEST_QUERIES:
             return [proof]
         radii, sketched = radii[usable, None], sketched[usable]
@@ -95,38 +95,41 @@ class Calibration:
         probe_costs = self._sorted_costs[usable]
 
         by_cost, by_sketch = np.sort(cost_ratios, axis=None), np.sort(sketch_ratios, axis=None)
-        efforts = []
+        measured = []
         for recall in _RECALLS:
-            reach = _exceeded_by(by_cost, _BUCKET_SHARE * (1 - recall))
-            thinning = _exceeded_by(by_sketch, (1 - _BUCKET_SHARE) * (1 - recall))
-            if not math.isfinite(reach):
+            probe_ratio = _exceeded_by(by_cost, _BUCKET_SHARE * (1 - recall))
+            sketch_ratio = _exceeded_by(by_sketch, (1 - _BUCKET_SHARE) * (1 - recall))
+            if not math.isfinite(probe_ratio):
                 break
             # In tight clusters, a few neighbours share a bucket by luck that a new query lacks.
             beyond = next((one for one in wider if one.recall == recall), None)
-            if beyond is not None and beyond.reach is not None:
-                reach, thinning = max(reach, beyond.reach), max(thinning, beyond.thinning)
-            reach = max(reach, 0.5 * recall**8)
-            thinning = min(thinning, 1 if self._hasher.bounded else float(by_sketch[-1]))
-            usual = np.quantile((probe_costs <= reach * radii**2).sum(axis=1), 0.7)
+            if beyond is not None and beyond.probe_ratio is not None:
+                probe_ratio = max(probe_ratio, beyond.probe_ratio)
+                sketch_ratio = max(sketch_ratio, beyond.sketch_ratio)
+            probe_ratio = max(probe_ratio, 0.5 * recall**8)
+            sketch_ratio = min(sketch_ratio, 1 if self._hasher.bounded else float(by_sketch[-1]))
+            usual = np.quantile((probe_costs <= probe_ratio * radii**2).sum(axis=1), 0.7)
             probes = min(max(math.ceil(usual), 4, self._hasher.tables), probe_costs.shape[1] - 1)
-            shortlist = np.quantile((sketched <= thinning * radii).sum(axis=1), 0.9)
+            shortlist = np.quantile((sketched <= sketch_ratio * radii).sum(axis=1), 0.9)
             next_ratios = probe_costs[:, probes : probes + 1] / radii**2
-            efforts.append(
-                Effort(
+            measured.append(
+                SearchParams(
                     k=k,
                     recall=recall,
                     probes=max(probes, 1),
                     shortlist=max(math.ceil(shortlist), k) + 2,
-                    reach=reach,
-                    alarm=_alarm(cost_ratios, next_ratios, reach, recall),
-                    thinning=thinning,
-                    typical=float(np.median(radii)),
+                    probe_ratio=probe_ratio,
+                    second_pass_ratio=_second_pass_ratio(
+                        cost_ratios, next_ratios, probe_ratio, recall
+                    ),
+                    sketch_ratio=sketch_ratio,
+                    median_radius=float(np.median(radii)),
                 )
             )
-        if efforts:
-            shortlist = max(efforts[-1].shortlist, proof.shortlist)
-            proof = replace(proof, probes=efforts[len(efforts) // 2].probes, shortlist=shortlist)
-        return [*efforts, proof]
+        if measured:
+            shortlist = max(measured[-1].shortlist, proof.shortlist)
+            proof = replace(proof, probes=measured[len(measured) // 2].probes, shortlist=shortlist)
+        return [*measured, proof]
 
     def _bucket_costs(self) -> Floats:
         """For each neighbour, the cost of the first probe that finds it."""
@@ -140,13 +143,16 @@ class Calibration:
         return result
 
 
-def _alarm(cost_ratios: Floats, next_ratios: Floats, reach: float, recall: float) -> float:
-    """The first pass often finds more than it must, so a second one can be spared near `reach`."""
-    for alarm in (0.6 * reach, 0.7 * reach, 0.8 * reach, 0.9 * reach):
-        searched = np.where(next_ratios <= alarm, reach, next_ratios * (1 - 1e-9))
+def _second_pass_ratio(
+    cost_ratios: Floats, next_ratios: Floats, probe_ratio: float, recall: float
+) -> float:
+    """The first pass often finds more than it must, so a near miss needs no second one."""
+    for share in (0.6, 0.7, 0.8, 0.9):
+        repeated = next_ratios <= share * probe_ratio
+        searched = np.where(repeated, probe_ratio, next_ratios * (1 - 1e-9))
         if (cost_ratios > searched).mean() <= 0.6 * _BUCKET_SHARE * (1 - recall):
-            return alarm
-    return reach
+            return share * probe_ratio
+    return probe_ratio
 
 
 def _exceeded_by(ratios: Floats, share: float) -> float:

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from slosh_db import options
+from slosh_db.base import options
+from slosh_db.base.points import Floats, Ints, Vectors
 from slosh_db.hashing import sketch
 from slosh_db.hashing.base import (
     ROUNDING,
@@ -18,7 +19,6 @@ from slosh_db.hashing.base import (
     row_norms,
     squared_distances,
 )
-from slosh_db.points import Floats, Ints, Vectors
 
 _MOST_BUCKETS = 32_768
 _PAIRS_AT_ONCE = 500_000  # their distances stay in the processor's cache
@@ -39,31 +39,31 @@ class KMeansHasher(Hasher):
         if precise or not self.settings["narrow"]:
             costs = self._relative_squares(sketches.astype(np.float64))
         else:
-            costs = row_by_row(sketches, self._narrow_expansion[0])
-            costs += self._narrow_expansion[1]
+            costs = row_by_row(sketches, self._float32_expansion[0])
+            costs += self._float32_expansion[1]
         costs -= costs.min(axis=1, keepdims=True)
         return Probes(sketches, None, costs, row_norms(centered), None)
 
     def buckets_within(self, probes: Probes, row: int, radius: float) -> Ints:
         """A bucket lies beyond its bisector with the nearest centroid: cost / (2 * separation)."""
         costs = probes.costs[row]
-        home = self._centroids[costs.argmin()]
-        to_home = np.linalg.norm(home - probes.sketches[row])
-        noise = 1e-14 * (home @ home)
-        squares = self._relative_squares(home[None])[0] + home @ home
+        own = self._centroids[costs.argmin()]
+        to_own = np.linalg.norm(own - probes.sketches[row])
+        noise = 1e-14 * (own @ own)
+        squares = self._relative_squares(own[None])[0] + own @ own
         separations = np.sqrt(squares.clip(min=0) + noise)
-        # SQL files sets by float32 distances, so a near tie may have gone either way.
-        ties = 1e-5 * (np.sqrt(costs + to_home**2) + radius) ** 2 + noise
+        # SQL assigns buckets by float32 distances, so a near tie may have gone either way.
+        ties = 1e-5 * (np.sqrt(costs + to_own**2) + radius) ** 2 + noise
         return np.flatnonzero(costs <= 2 * separations * radius + ties)
 
-    def could_file(self, probes: Probes, row: int, codes: list[int]) -> bool:
+    def could_assign(self, probes: Probes, row: int, codes: list[int]) -> bool:
         if codes == [probes.costs[row].argmin()]:
             return True
         return codes[0] in self.buckets_within(probes, row, ROUNDING * probes.norms[row])
 
     def _nearest(self, sketches: Vectors) -> Ints:
         """Exact search needs the truly nearest centroid, so float64 settles the close calls."""
-        doubled, own = self._narrow_expansion
+        doubled, own = self._float32_expansion
         squares, rows = sketches @ doubled, np.arange(len(sketches))
         squares += own
         codes: Ints = squares.argmin(axis=1)
@@ -86,7 +86,7 @@ class KMeansHasher(Hasher):
         return np.ascontiguousarray(-2 * self._centroids.T), row_norms(self._centroids) ** 2
 
     @cached_property
-    def _narrow_expansion(self) -> list[Vectors]:
+    def _float32_expansion(self) -> list[Vectors]:
         return [part.astype(np.float32) for part in self._expansion]
 
     @cached_property

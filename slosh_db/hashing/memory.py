@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
-from slosh_db.points import Ints, Vectors
+from slosh_db.base.points import Ints, Vectors
 
 
 class MemoryBuckets:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slosh_db import options
+from slosh_db.base import options
+from slosh_db.base.oporp import Binning
+from slosh_db.base.points import Floats, Vectors
 from slosh_db.hashing import sketch
 from slosh_db.hashing.banded import BandedFamily, BandedHasher
 from slosh_db.hashing.base import Hasher, Sketches, row_norms
-from slosh_db.oporp import Binning
-from slosh_db.points import Floats, Vectors
 
 
 class OporpHasher(BandedHasher):

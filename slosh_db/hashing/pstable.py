@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slosh_db import options
+from slosh_db.base import options
+from slosh_db.base.points import Floats, Ints, Vectors
 from slosh_db.hashing import sketch
 from slosh_db.hashing.banded import BandedFamily, BandedHasher
 from slosh_db.hashing.base import Hasher, Sketches, row_norms
-from slosh_db.points import Floats, Ints, Vectors
 
 _FARTHEST_CELL = 2**19  # with multipliers below 2**31, a code stays within its table's range
 

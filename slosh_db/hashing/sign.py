@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slosh_db import options
+from slosh_db.base import options
+from slosh_db.base.points import Floats, Vectors
 from slosh_db.errors import InvalidInput
 from slosh_db.hashing import sketch
 from slosh_db.hashing.banded import BandedFamily, BandedHasher
 from slosh_db.hashing.base import Hasher, Sketches
-from slosh_db.points import Floats, Vectors
 
 
 class SignHasher(BandedHasher):
@@ -20,10 +20,10 @@ class SignHasher(BandedHasher):
         banded = self.tables * self.settings["code_length"]
         return values[:, :banded], np.packbits(values > 0, axis=1)
 
-    def _stretches(self, norms: Floats) -> Floats:
+    def _scales(self, norms: Floats) -> Floats:
         # Each differing bit stands for an angle of pi / bits, seen from the center.
-        stretches: Floats = np.maximum(norms, 1e-30) * np.pi / self.settings["bits"]
-        return stretches
+        scales: Floats = np.maximum(norms, 1e-30) * np.pi / self.settings["bits"]
+        return scales
 
     def sketch_distances(self, first: Sketches, second: Sketches) -> Floats:
         distances: Floats = np.bitwise_count(first ^ second).sum(axis=-1, dtype=np.float64)

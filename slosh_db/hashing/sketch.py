@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from slosh_db.base.points import Floats, Vectors
 from slosh_db.hashing.base import row_norms, squared_distances
-from slosh_db.points import Floats, Vectors
 
 WIDEST = 256
 _WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128)

@@ -8,7 +8,7 @@ from alembic.operations import ops
 from alembic.util import DispatchPriority, PriorityDispatchResult
 from sqlalchemy import Row
 
-from slosh_db import definition
+from slosh_db.catalog import definition
 from slosh_db.orm.column import key_of, links, sql_name
 from slosh_db.storage import catalog, models
 

@@ -8,13 +8,13 @@ from sqlalchemy import Column, Connection, Dialect, Double, Table, TypeDecorator
 from sqlalchemy.dialects.postgresql import ARRAY
 from sqlalchemy.orm import MappedColumn, mapped_column
 
-from slosh_db import definition
+from slosh_db.base.points import Floats, check_set
+from slosh_db.catalog import definition
+from slosh_db.catalog.encoder import Encoder
 from slosh_db.embedding import Embedding
 from slosh_db.errors import InvalidInput
 from slosh_db.hashing import HashFamily
-from slosh_db.points import Floats, check_set
 from slosh_db.records import check_name
-from slosh_db.space import Space
 from slosh_db.storage import catalog, schema
 from slosh_db.storage.session import translated
 
@@ -75,21 +75,21 @@ def set_column(
 
     Other keywords go to `mapped_column`.
     """
-    space = Space.define(dim, embedding, normalize)
-    if space.embedding.needs_data:
+    encoder = Encoder.define(dim, embedding, normalize)
+    if encoder.embedding.needs_data:
         raise InvalidInput(
             "a trigger cannot place landmarks or a reference from data: "
             "give the embedding bounds=, or landmarks or a reference of your own"
         )
     link = Link(
         check_name(collection),
-        space.dim,
-        None if embedding is None else repr(space.embedding),
+        encoder.dim,
+        None if embedding is None else repr(encoder.embedding),
         None if hashing is None else repr(definition.family(hashing)),
         normalize,
     )
     info = column_options.pop("info", {}) | {"slosh": link}
-    return mapped_column(PointsType(space.dim), info=info, **column_options)
+    return mapped_column(PointsType(encoder.dim), info=info, **column_options)
 
 
 def attach_column(

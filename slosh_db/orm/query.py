@@ -21,10 +21,10 @@ from sqlalchemy.dialects.postgresql import ARRAY
 from sqlalchemy.orm import QueryableAttribute
 from sqlalchemy.sql.elements import ColumnElement
 
-from slosh_db import limits, options
+from slosh_db.base import limits, options
+from slosh_db.base.points import check_set
 from slosh_db.errors import InvalidInput
 from slosh_db.orm.column import key_of
-from slosh_db.points import check_set
 
 
 def nearest(

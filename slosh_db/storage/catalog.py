@@ -6,7 +6,7 @@ from typing import Any
 from sqlalchemy import Connection, Row, delete, func, insert, select, text
 from sqlalchemy.dialects import postgresql
 
-from slosh_db.points import Floats
+from slosh_db.base.points import Floats
 from slosh_db.storage import models
 
 _COLLECTIONS = models.Base.metadata.tables["slosh.collections"]
@@ -41,7 +41,7 @@ def drop(connection: Connection, name: str) -> int | None:
     if found is None:
         return None
     connection.execute(select(func.slosh.detach(name)))
-    for lock in ("rebuild", "sweep", "write"):
+    for lock in ("rebuild", "cleanup", "write"):
         connection.execute(
             text("SELECT pg_advisory_xact_lock(slosh._lock_class(:lock), CAST(:id AS integer))"),
             {"lock": lock, "id": found.id},

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from slosh_db.points import Ints, Vectors
+from slosh_db.base.points import Ints, Vectors
 from slosh_db.records import Record
 from slosh_db.storage import wire
 from slosh_db.storage.session import Row, Session
@@ -49,7 +49,7 @@ def sampled_vectors(
         yield keyed_vectors(found)
 
 
-def file_sets(
+def add_bucket_rows(
     session: Session,
     index_id: int,
     keys: Sequence[str],

@@ -15,10 +15,13 @@ REVISIONS = ["0001"]
 _FUNCTION_FILES = (
     "checks",
     "filters",
-    "embedding",
+    *(
+        f"embedding/{path.stem}"
+        for path in sorted(Path(__file__).parent.glob("sql/embedding/*.sql"))
+    ),
     "hashing",
     "passes",
-    "mirror",
+    "cache",
     "search",
     "writing",
     "attach",
@@ -53,6 +56,7 @@ def install(connection: Connection, upgrade: bool = False) -> None:
     # The functions keep this path, so that pgvector may be in any schema.
     callers_path = _scalar(connection, "SHOW search_path")
     _set_path(connection, f"pg_catalog, {_vector_schema(connection)}, pg_temp")
+    connection.execute(text("SET LOCAL check_function_bodies = off"))
     if not _scalar(connection, "SELECT count(*) FROM pg_namespace WHERE nspname = 'slosh'"):
         connection.execute(text("CREATE SCHEMA slosh"))
     _migrate(connection, version)

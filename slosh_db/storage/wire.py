@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from slosh_db.points import Floats, Ints, Vectors
+from slosh_db.base.points import Floats, Ints, Vectors
 
 # A field of a COPY row: its length, then its bytes.
 Field = bytes

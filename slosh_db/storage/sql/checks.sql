@@ -15,13 +15,13 @@ $$;
 CREATE OR REPLACE FUNCTION slosh._collection(name text)
 RETURNS slosh.collections LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    home slosh.collections;
+    collection slosh.collections;
 BEGIN
-    SELECT * INTO home FROM slosh.collections c WHERE c.name = _collection.name;
+    SELECT * INTO collection FROM slosh.collections c WHERE c.name = _collection.name;
     IF NOT FOUND THEN
         RAISE no_data_found USING MESSAGE = 'there is no collection ' || slosh._quoted(name);
     END IF;
-    RETURN home;
+    RETURN collection;
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._check_key(key text)
@@ -52,7 +52,7 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._check_set(
-    home slosh.collections, points float8[], weights float8[], subject text
+    collection slosh.collections, points float8[], weights float8[], subject text
 ) RETURNS void LANGUAGE plpgsql STABLE AS $$
 DECLARE
     -- NaN sorts above every number, and a NULL makes ALL unknown, so both fail these tests.
@@ -61,8 +61,8 @@ DECLARE
         WHEN cardinality(points) > 50000000
             THEN format('has %s numbers; the limit is 50000000', cardinality(points))
         WHEN array_ndims(points) <> 2 THEN 'must be a 2-D array with one row for each point'
-        WHEN array_length(points, 2) <> home.dim
-            THEN format('has points of dimension %s, not %s', array_length(points, 2), home.dim)
+        WHEN array_length(points, 2) <> collection.dim
+            THEN format('has points of dimension %s, not %s', array_length(points, 2), collection.dim)
         WHEN (1e100::float8 >= ALL (points) AND -1e100::float8 <= ALL (points)) IS FALSE
             THEN 'has a coordinate that is NaN, infinite or beyond 1e100'
         WHEN (1e100::float8 >= ALL (points)) IS NULL THEN 'has points that are not all numbers'
@@ -75,7 +75,7 @@ DECLARE
         WHEN 0 = ALL (weights) THEN 'has only weights of zero'
     END;
 BEGIN
-    IF problem IS NULL AND home.normalize = 'lonlat' THEN
+    IF problem IS NULL AND collection.normalize = 'lonlat' THEN
         IF NOT (3600 >= ALL (points) AND -3600 <= ALL (points)
                 AND 90 >= ALL ((points[:][:])[:][2:2]) AND -90 <= ALL ((points[:][:])[:][2:2]))
         THEN
@@ -96,20 +96,5 @@ BEGIN
             'k must be a whole number from 1 to 1000000, not %s', coalesce(k::text, 'NULL'));
     ELSIF (recall > 0 AND recall <= 1) IS NOT TRUE THEN
         PERFORM slosh._refuse('recall must be above 0 and at most 1');
-    END IF;
-END $$;
-
-CREATE OR REPLACE FUNCTION slosh._check_embeddable(home slosh.collections)
-RETURNS void LANGUAGE plpgsql STABLE AS $$
-DECLARE
-    kind text := home.embedding ->> 'kind';
-    slicer text := home.embedding ->> 'slicer';
-BEGIN
-    IF kind NOT IN ('SlicedWasserstein', 'FSPool', 'MinDist') OR slicer <> 'linear' THEN
-        RAISE feature_not_supported USING
-            MESSAGE = format(
-                'collection %s cannot embed raw points in SQL, as it uses %s',
-                slosh._quoted(home.name), coalesce(slicer || ' slices', kind)),
-            HINT = 'Use slosh.neighbors, search by a vector, or use the Python API.';
     END IF;
 END $$;

@@ -14,7 +14,7 @@ END $$;
 CREATE OR REPLACE FUNCTION slosh._sketch(
     index slosh.indexes, embedding vector,
     OUT sketch vector, OUT signature varbit, OUT functions float8[],
-    OUT norm float8, OUT stretch float8
+    OUT norm float8, OUT scale float8
 ) LANGUAGE plpgsql STABLE AS $$
 DECLARE
     centered vector := embedding - (
@@ -22,11 +22,11 @@ DECLARE
         WHERE m.index_id = index.id AND m.matrix = 'center');
 BEGIN
     norm := vector_norm(centered);
-    stretch := 1;
+    scale := 1;
     IF index.family = 'Sign' THEN
         functions := slosh._product(index.id, 'planes', centered);
         signature := binary_quantize(functions::vector);
-        stretch := greatest(norm, 1e-30) * pi() / cardinality(functions);
+        scale := greatest(norm, 1e-30) * pi() / cardinality(functions);
         RETURN;
     END IF;
 
@@ -134,23 +134,23 @@ BEGIN
                  + 1e-5 * ((m.numbers <-> sketch) + radius) ^ 2);
 END $$;
 
--- See slosh_db/hashing/effort.py.
+-- See slosh_db/hashing/params.py.
 CREATE OR REPLACE FUNCTION slosh._effort(
-    efforts jsonb, k integer, recall float8, narrowed boolean,
+    calibration jsonb, k integer, recall float8, narrowed boolean,
     OUT probes integer, OUT shortlist integer,
-    OUT reach float8, OUT alarm float8, OUT thinning float8, OUT typical float8
+    OUT probe_ratio float8, OUT second_pass_ratio float8, OUT sketch_ratio float8, OUT median_radius float8
 ) LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     level integer := CASE WHEN k <= 3 THEN 1 WHEN k <= 30 THEN 10 ELSE 100 END;
     more float8 := greatest(1, k::float8 / level) * CASE WHEN narrowed THEN 2.2::float8 ELSE 1 END;
-    effort jsonb := jsonb_path_query_first(
-        efforts, 'strict $[*] ? (@.k == $k && @.recall >= $recall)',
+    params jsonb := jsonb_path_query_first(
+        calibration, 'strict $[*] ? (@.k == $k && @.recall >= $recall)',
         jsonb_build_object('k', level, 'recall', recall));
 BEGIN
-    probes := ceil((effort ->> 'probes')::float8 * sqrt(more));
-    shortlist := ceil((effort ->> 'shortlist')::float8 * more);
-    reach := effort ->> 'reach';
-    alarm := effort ->> 'alarm';
-    thinning := effort ->> 'thinning';
-    typical := effort ->> 'typical';
+    probes := ceil((params ->> 'probes')::float8 * sqrt(more));
+    shortlist := ceil((params ->> 'shortlist')::float8 * more);
+    probe_ratio := params ->> 'probe_ratio';
+    second_pass_ratio := params ->> 'second_pass_ratio';
+    sketch_ratio := params ->> 'sketch_ratio';
+    median_radius := params ->> 'median_radius';
 END $$;

@@ -91,7 +91,7 @@ SELECT slosh._take_steps($1, $2, $3, $4, $5, $6, $7, $8, $9);
 -- name: rerank_places
 SELECT slosh._rerank_places($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11);
 
--- name: moment
+-- name: snapshot
 -- A logical subscriber's rows carry another server's transaction ids, so it has no epoch.
 SELECT (SELECT slosh._epoch() WHERE NOT EXISTS (
             SELECT FROM pg_subscription_rel WHERE srrelid = 'slosh.buckets'::regclass)),
@@ -109,7 +109,7 @@ WHERE b.index_id = %(index)s;
 
 -- name: filed_since
 SELECT tidsend(v.ctid), b.code, {vector}.vector_send(b.sketch)
-FROM slosh._filed_since(%(index)s, %(moment)s::pg_snapshot) b,
+FROM slosh._filed_since(%(index)s, %(snapshot)s::pg_snapshot) b,
 LATERAL (
     SELECT ctid FROM slosh.vectors WHERE collection_id = %(collection)s AND key = b.key OFFSET 0
 ) v;
@@ -152,10 +152,10 @@ SELECT nextval(pg_get_serial_sequence('slosh.indexes', 'id'));
 
 -- name: add_index
 INSERT INTO slosh.indexes (id, collection_id, family, settings, efforts, size)
-VALUES (%(index)s, %(collection)s, %(family)s, %(settings)s::jsonb, %(efforts)s::jsonb, %(size)s);
+VALUES (%(index)s, %(collection)s, %(family)s, %(settings)s::jsonb, %(calibration)s::jsonb, %(size)s);
 
--- name: unfile
-SELECT slosh._unfile(%(index)s, %(keys)s::text[]);
+-- name: delete_bucket_rows
+SELECT slosh._delete_bucket_rows(%(index)s, %(keys)s::text[]);
 
 -- name: take_backlog
 WITH taken AS (DELETE FROM slosh.backlog WHERE collection_id = %(collection)s RETURNING keys)

@@ -26,7 +26,7 @@ DECLARE
     longest integer := least(greatest(1000, index.size / 8), 1000000);
     budget bigint := 2000;
     reached float8 := radius;
-    effort record;
+    params record;
     hashed record;
     probed record;
     listed record;
@@ -35,24 +35,24 @@ DECLARE
     wanted bigint[];
 BEGIN
     settled := false;
-    effort := slosh._effort(
+    params := slosh._effort(
         index.efforts, CASE WHEN radius IS NULL THEN k ELSE 100 END, recall,
         filter IS NOT NULL OR allowed IS NOT NULL);
-    IF effort.reach IS NULL AND NOT kmeans THEN
+    IF params.probe_ratio IS NULL AND NOT kmeans THEN
         RETURN;
     END IF;
     hashed := slosh._sketch(index, query);
 
     -- The first pass widens until it has k hits. The last of them gives a radius.
     LOOP
-        IF effort.shortlist > longest THEN
+        IF params.shortlist > longest THEN
             RETURN;
         END IF;
-        probed := slosh._probes(index, hashed.sketch, hashed.functions, 4 * effort.probes);
-        wanted := probed.codes[:effort.probes];
+        probed := slosh._probes(index, hashed.sketch, hashed.functions, 4 * params.probes);
+        wanted := probed.codes[:params.probes];
         EXIT WHEN radius IS NOT NULL;
         listed := slosh._shortlist(
-            index.id, tables = 1, wanted, hashed.sketch, hashed.signature, effort.shortlist, NULL);
+            index.id, tables = 1, wanted, hashed.sketch, hashed.signature, params.shortlist, NULL);
         answer := slosh._rerank(home, query, slosh._common(listed.keys, allowed), filter, k, NULL);
         keys := answer.keys;
         reached := answer.distances[k];
@@ -63,7 +63,7 @@ BEGIN
                 RETURN;
             END IF;
         ELSIF filter IS NOT NULL
-              AND coalesce(cardinality(keys), 0) * index.size < 2 * budget * effort.shortlist
+              AND coalesce(cardinality(keys), 0) * index.size < 2 * budget * params.shortlist
         THEN
             -- The share of the short list that matched hints that few sets do.
             answer := slosh._scan(home, query, filter, k, NULL, budget);
@@ -73,31 +73,31 @@ BEGIN
                 RETURN;
             END IF;
         END IF;
-        effort.probes := least(3 * effort.probes, buckets);
-        effort.shortlist := 5 * effort.shortlist;
+        params.probes := least(3 * params.probes, buckets);
+        params.shortlist := 5 * params.shortlist;
         budget := 8 * budget;
     END LOOP;
 
     -- The second pass takes whatever could lie within that radius, unless the first one did.
     bound := (
-        sqrt(reached ^ 2 + (effort.thinning ^ 2 - 1) * CASE
-            WHEN effort.thinning < 1 THEN least(reached, effort.typical) ELSE reached END ^ 2)
-        + 2e-5 * (hashed.norm + reached)) / hashed.stretch;
-    IF effort.reach IS NULL THEN
+        sqrt(reached ^ 2 + (params.sketch_ratio ^ 2 - 1) * CASE
+            WHEN params.sketch_ratio < 1 THEN least(reached, params.median_radius) ELSE reached END ^ 2)
+        + 2e-5 * (hashed.norm + reached)) / hashed.scale;
+    IF params.probe_ratio IS NULL THEN
         wanted := slosh._buckets_within(index.id, hashed.sketch, probed.codes[1], bound);
-    ELSIF radius IS NOT NULL OR probed.costs[effort.probes + 1] <= effort.alarm * reached ^ 2 THEN
-        IF probed.costs[cardinality(probed.costs)] <= effort.reach * reached ^ 2 THEN
+    ELSIF radius IS NOT NULL OR probed.costs[params.probes + 1] <= params.second_pass_ratio * reached ^ 2 THEN
+        IF probed.costs[cardinality(probed.costs)] <= params.probe_ratio * reached ^ 2 THEN
             probed := slosh._probes(index, hashed.sketch, hashed.functions, buckets);
         END IF;
         wanted := probed.codes[:greatest(
-            effort.probes, width_bucket(effort.reach * reached ^ 2, probed.costs))];
-        IF NOT kmeans AND cardinality(wanted) > greatest(buckets / 2, effort.probes) THEN
+            params.probes, width_bucket(params.probe_ratio * reached ^ 2, probed.costs))];
+        IF NOT kmeans AND cardinality(wanted) > greatest(buckets / 2, params.probes) THEN
             RETURN;
         END IF;
     END IF;
 
     IF radius IS NULL THEN
-        settled := wanted <@ probed.codes[:effort.probes] AND coalesce(listed.edge > bound, true);
+        settled := wanted <@ probed.codes[:params.probes] AND coalesce(listed.edge > bound, true);
     END IF;
     IF NOT settled THEN
         listed := slosh._shortlist(

@@ -10,7 +10,7 @@ BEGIN
         WHERE p.pronamespace = 'slosh'::regnamespace AND (
             NOT starts_with(p.proname, '_')
             OR p.proname IN (
-                '_take_steps', '_rerank_places', '_filter', '_follow', '_erase', '_unfile'))
+                '_take_steps', '_rerank_places', '_filter', '_follow', '_erase', '_delete_bucket_rows'))
     LOOP
         -- The path holds pgvector's schema. Floats turn into JSON with all their digits.
         EXECUTE format(

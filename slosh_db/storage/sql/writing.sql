@@ -4,11 +4,11 @@
 --   write    Writers share it. A rebuild takes it alone for its switch, as does a drop.
 --   rebuild  A rebuild holds it throughout. Writers share it if they can; those that cannot
 --            note their keys in the backlog.
---   sweep    Whoever deletes old generations holds it.
+--   cleanup    Whoever deletes old generations holds it.
 
 CREATE OR REPLACE FUNCTION slosh._lock_class(name text)
 RETURNS integer LANGUAGE sql IMMUTABLE AS $$
-    SELECT 1936486144 + array_position('{write,rebuild,sweep}'::text[], name)
+    SELECT 1936486144 + array_position('{write,rebuild,cleanup}'::text[], name)
 $$;
 
 -- Returns the collection as it stands until this transaction ends, or NULLs if it is gone.
@@ -49,11 +49,11 @@ BEGIN
     END IF;
 END $$;
 
-CREATE OR REPLACE FUNCTION slosh._unfile(index_id integer, keys text[])
+CREATE OR REPLACE FUNCTION slosh._delete_bucket_rows(index_id integer, keys text[])
 RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     -- "+ 0" keeps the planner off the indexes that start with index_id.
-    DELETE FROM slosh.buckets b WHERE b.key = ANY (keys) AND b.index_id + 0 = _unfile.index_id;
+    DELETE FROM slosh.buckets b WHERE b.key = ANY (keys) AND b.index_id + 0 = _delete_bucket_rows.index_id;
 END $$;
 
 -- Returns how many of the sets there were.
@@ -77,12 +77,12 @@ BEGIN
     -- Only these keys are locked. Another may be in the middle of its first write.
     IF gone <> '{}' THEN
         DELETE FROM slosh.vectors v WHERE v.collection_id = collection_id AND v.key = ANY (gone);
-        PERFORM slosh._unfile(index_id, gone), slosh._note_written(collection_id, gone);
+        PERFORM slosh._delete_bucket_rows(index_id, gone), slosh._note_written(collection_id, gone);
     END IF;
     RETURN cardinality(gone);
 END $$;
 
--- Fixes the origin at a collection's first set, and returns the unit. See slosh_db/space.py.
+-- Fixes the origin at a collection's first set, and returns the unit. See catalog/encoder.py.
 CREATE OR REPLACE FUNCTION slosh._fix_origin(home slosh.collections, wide float8[])
 RETURNS float8 LANGUAGE plpgsql AS $$
 DECLARE
@@ -117,11 +117,11 @@ DECLARE
 BEGIN
     metadata := coalesce(metadata, '{}');
     PERFORM slosh._check_key(key), slosh._check_object(metadata, 'the metadata of ' || subject);
-    wide := slosh._wide_vector(home, points, weights, subject);
+    wide := slosh._embedding(home, points, weights, subject);
     IF home.unit IS NULL THEN
         home.unit := slosh._fix_origin(home, wide);
     END IF;
-    embedding := slosh._narrowed(home.id, home.unit, wide, subject);
+    embedding := slosh._stored_form(home.id, home.unit, wide, subject);
 
     -- The slices make the arrays start at 1.
     INSERT INTO slosh.sets VALUES (home.id, key, metadata, points[:][:], weights[:])
@@ -138,7 +138,7 @@ BEGIN
         probed := slosh._probes(
             index, hashed.sketch, hashed.functions,
             coalesce((index.settings -> 'tables')::integer, 1));
-        PERFORM slosh._unfile(index.id, ARRAY[key]);
+        PERFORM slosh._delete_bucket_rows(index.id, ARRAY[key]);
         FOREACH code IN ARRAY probed.codes LOOP
             INSERT INTO slosh.buckets
             VALUES (key, index.id, code, writer, hashed.sketch, hashed.signature);

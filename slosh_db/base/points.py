@@ -1,0 +1,95 @@
+"""Turn whatever a user passes as points and weights into checked arrays."""
+
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from slosh_db.base import limits
+from slosh_db.errors import InvalidInput
+
+Floats = NDArray[np.float64]
+Vectors = NDArray[np.float32]
+Ints = NDArray[np.int64]
+
+_SAFE_SQUARES = limits.COORDINATE**2
+
+
+class PointSet(NamedTuple):
+    points: Floats
+    weights: Floats | None = None
+
+    def support(self) -> "PointSet":
+        """The points that weigh anything, with the largest weight scaled to 1."""
+        if self.weights is None:
+            return self
+        scaled = self.weights / self.weights.max()
+        keep = scaled >= 1e-30
+        return PointSet(self.points[keep], scaled[keep])
+
+
+def check_set(
+    points: ArrayLike, weights: ArrayLike | None, dim: int | None, subject: str
+) -> PointSet:
+    """`subject` names the set in errors. The words match slosh._check_set in SQL."""
+    array = _numbers(points, subject, "points")
+    if array.size == 0:
+        raise InvalidInput(f"{subject} has no points")
+    if array.ndim != 2:
+        raise InvalidInput(f"{subject} must be a 2-D array with one row for each point")
+    if dim is not None and array.shape[1] != dim:
+        raise InvalidInput(f"{subject} has points of dimension {array.shape[1]}, not {dim}")
+    # The sum of squares settles nearly every set in one quick call. NaN fails both tests.
+    if not (np.vdot(array, array) < _SAFE_SQUARES or np.abs(array).max() <= limits.COORDINATE):
+        raise InvalidInput(f"{subject} has a coordinate that is NaN, infinite or beyond 1e100")
+    if weights is None:
+        return PointSet(array)
+
+    mass = _numbers(weights, subject, "weights")
+    if mass.shape != (len(array),):
+        raise InvalidInput(f"{subject} needs one weight for each of its {len(array)} points")
+    if not 0 <= mass.min() <= mass.max() < np.inf:
+        raise InvalidInput(f"{subject} has a weight that is negative, NaN or infinite")
+    if not mass.any():
+        raise InvalidInput(f"{subject} has only weights of zero")
+    return PointSet(array, mass)
+
+
+def with_weights(
+    sets: Iterable[ArrayLike], weights: Iterable[ArrayLike | None] | None
+) -> list[tuple[ArrayLike, ArrayLike | None]]:
+    if not isinstance(sets, Iterable) or not isinstance(weights, Iterable | None):
+        raise InvalidInput("expected a list of sets, and optionally a list of their weights")
+    listed = list(sets)
+    masses = [None] * len(listed) if weights is None else list(weights)
+    if len(masses) != len(listed):
+        raise InvalidInput(f"there are {len(listed)} sets, but weights for {len(masses)}")
+    return list(zip(listed, masses, strict=True))
+
+
+def check_size(numbers: int, subject: str) -> None:
+    if numbers > limits.NUMBERS_PER_SET:
+        raise InvalidInput(
+            f"{subject} has {numbers} numbers; the limit is {limits.NUMBERS_PER_SET}"
+        )
+
+
+def _numbers(values: ArrayLike, subject: str, what: str) -> Floats:
+    if isinstance(values, np.ma.MaskedArray) and np.ma.getmaskarray(values).any():
+        raise InvalidInput(f"{subject} has masked values in its {what}")
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InvalidInput(f"{subject} has ragged {what}: the rows differ in length") from None
+    check_size(array.size, subject)
+    if array.dtype.kind not in "fiub" and not all(
+        isinstance(value, Real | Decimal) for value in array.flat
+    ):
+        raise InvalidInput(f"{subject} has {what} that are not all numbers")
+    try:
+        return array.astype(np.float64, copy=False)
+    except (OverflowError, ValueError):
+        raise InvalidInput(f"{subject} has {what} that no float can hold") from None

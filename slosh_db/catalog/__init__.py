@@ -1,0 +1,1 @@
+"""A collection's stored definition, and its encoder from sets to stored vectors."""

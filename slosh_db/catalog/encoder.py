@@ -1,0 +1,90 @@
+"""A collection's way from a user's points to the float32 vector that is stored."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slosh_db import embedding as embeddings
+from slosh_db.base import limits, options
+from slosh_db.base.points import Floats, PointSet, Vectors, check_set
+from slosh_db.embedding import Embedding, SlicedWasserstein, normalize
+from slosh_db.errors import InvalidInput
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """A stored vector is (embedding - origin) / unit. The first write fixes both.
+
+    The origin keeps the detail of data far from zero. The unit is 1, except for data so large
+    or small that its squares would leave float32.
+    """
+
+    dim: int
+    normalize: str | None
+    embedding: Embedding
+    origin: Floats | None = None
+    unit: float | None = None
+
+    @classmethod
+    def define(cls, dim: int, embedding: Embedding | str | None, mode: str | None) -> "Encoder":
+        dim = embedded_dim = options.whole("dim", dim, 1, limits.DIM)
+        if mode is not None and options.choice("normalize", mode, normalize.MODES) == "lonlat":
+            if dim != 2:
+                raise InvalidInput(f'normalize="lonlat" needs dim=2, not {dim}')
+            embedded_dim = 3
+        if embedding is None:
+            embedding = SlicedWasserstein(embedded_dim)
+        elif isinstance(embedding, str):
+            embedding = options.from_text(embedding, embeddings.REGISTRY, dim=embedded_dim)
+        if type(embedding) not in embeddings.REGISTRY.values():
+            raise InvalidInput(
+                f"embedding must be a name or an instance: {', '.join(embeddings.REGISTRY)}"
+            )
+        if embedding.dim != embedded_dim:
+            reason = ", as lonlat puts points on the globe" if mode == "lonlat" else ""
+            raise InvalidInput(
+                f"the embedding must have dim={embedded_dim}, not {embedding.dim}{reason}"
+            )
+        if embedding.length > limits.VECTOR_LENGTH:
+            raise InvalidInput(
+                f"the embedding has {embedding.length} numbers, and pgvector holds "
+                f"{limits.VECTOR_LENGTH}: shorten it, or give it compress="
+            )
+        return cls(dim, mode, embedding)
+
+    def check(self, points: ArrayLike, weights: ArrayLike | None, subject: str) -> PointSet:
+        checked = check_set(points, weights, self.dim, subject)
+        if self.normalize == "lonlat":
+            normalize.check_degrees(checked, subject)
+        return checked
+
+    def normalized(self, sets: Sequence[PointSet]) -> list[PointSet]:
+        return [normalize.normalized(one, self.normalize) for one in sets]
+
+    def fixed_by(self, sets: Sequence[PointSet]) -> "Encoder":
+        sets = self.normalized(sets)
+        embedding = self.embedding.fitted(sets)
+        wide = embedding.vectors(sets[:: len(sets) // 256 + 1])
+        middle = np.median(wide, axis=0)
+        size = float(np.median(np.abs(wide).max(axis=1)))
+        unit = 1.0
+        if size and not 1e-9 <= size <= 1e12:
+            # A power of two scales without rounding. The margin leaves room for other sizes.
+            unit = 2.0 ** (math.floor(math.log2(max(size, 1e-120))) + (20 if size < 1 else -20))
+        origin = np.zeros_like(middle) if embedding.has_origin else middle
+        return replace(self, embedding=embedding, origin=origin, unit=unit)
+
+    def vectors(self, sets: Sequence[PointSet], subject: Callable[[int], str]) -> Vectors:
+        wide = self.embedding.vectors(self.normalized(sets))
+        if self.origin is not None:
+            wide -= self.origin
+        most = (limits.VECTOR_NORM * (self.unit or 1)) ** 2
+        if (squares := np.vecdot(wide, wide)).size and max(squares.tolist()) > most:
+            raise InvalidInput(
+                f"{subject(int(squares.argmax()))} is too far from the collection's first sets "
+                "for float32 distances"
+            )
+        return (wide if self.unit in (1, None) else wide / (self.unit or 1)).astype(np.float32)

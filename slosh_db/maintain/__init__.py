@@ -1,0 +1,1 @@
+"""Changing and inspecting a collection: writes, index builds and checks."""

@@ -1,0 +1,97 @@
+"""Check records, group them into batches, and encode those for COPY."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from slosh_db.base.points import Ints, PointSet
+from slosh_db.catalog.definition import Definition
+from slosh_db.catalog.encoder import Encoder
+from slosh_db.errors import InvalidInput, quoted
+from slosh_db.hashing.base import Sketches
+from slosh_db.records import Record, check_key, json_object
+from slosh_db.storage import wire
+
+_MOST_SETS = 4096
+_MOST_NUMBERS = 3_000_000
+
+
+class Entry(NamedTuple):
+    """A record that has passed its checks."""
+
+    key: str
+    set: PointSet
+    metadata: str
+
+
+def subject(key: str) -> str:
+    return f"set {quoted(key)}"
+
+
+def checked(record: Record, encoder: Encoder, copy: bool = False) -> Entry:
+    if not isinstance(record, Record):
+        raise InvalidInput(f"expected a Record, not {type(record).__name__}")
+    key = check_key(record.key)
+    name = subject(key)
+    one = encoder.check(record.points, record.weights, name)
+    if copy:
+        one = PointSet(one.points.copy(), None if one.weights is None else one.weights.copy())
+    return Entry(key, one, json_object(record.metadata, f"the metadata of {name}"))
+
+
+def batched(entries: Iterable[Entry], encoder: Encoder) -> Iterator[list[Entry]]:
+    """Batches of bounded memory. Of two entries with one key, the later one counts."""
+    batch: dict[str, Entry] = {}
+    numbers, length = 0, encoder.embedding.length
+    for entry in entries:
+        batch[entry.key] = entry
+        numbers += entry.set.points.size + length + len(entry.metadata) // 8
+        if len(batch) >= _MOST_SETS or numbers >= _MOST_NUMBERS:
+            yield list(batch.values())
+            batch, numbers = {}, 0
+    if batch:
+        yield list(batch.values())
+
+
+@dataclass
+class EncodedBatch:
+    """Columns of COPY fields, in key order: writers that meet then take turns."""
+
+    entries: list[Entry]
+    keys: list[wire.Field]
+    metadata: list[wire.Field]
+    points: list[wire.Field]
+    weights: list[wire.Field]
+    vectors: list[wire.Field]
+    filing: tuple[Ints, Sketches] | None
+
+    def equals_stored(self, row: int, digest: bytes, metadata: str) -> bool:
+        mine = hashlib.sha256(self.points[row][4:] + self.weights[row][4:]).digest()
+        return mine == digest and same_json(self.entries[row].metadata, metadata)
+
+
+def encoded(batch: list[Entry], definition: Definition) -> EncodedBatch:
+    entries = sorted(batch, key=lambda entry: entry.key)
+    vectors = definition.encoder.vectors(
+        [entry.set for entry in entries], lambda row: subject(entries[row].key)
+    )
+    return EncodedBatch(
+        entries,
+        wire.texts(entry.key for entry in entries),
+        wire.jsonbs(entry.metadata for entry in entries),
+        wire.arrays([entry.set.points for entry in entries]),
+        wire.arrays([entry.set.weights for entry in entries]),
+        wire.vectors(vectors),
+        None if definition.index is None else definition.index.hasher.encode(vectors),
+    )
+
+
+def same_json(first: str, second: str) -> bool:
+    # Compared as text, since Python takes True for 1.
+    return first == second or _canonical(first) == _canonical(second)
+
+
+def _canonical(text: str) -> str:
+    return json.dumps(json.loads(text), sort_keys=True)

@@ -1,0 +1,1 @@
+"""Searching: a planner without I/O, the backends that run its steps, and the reranks."""

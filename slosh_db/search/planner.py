@@ -1,0 +1,120 @@
+"""Which steps a search takes. storage/sql/search.sql takes the same decisions.
+
+A first pass finds k sets, widening until it has them. The last one's distance bounds the true
+k-th distance, and a second pass reranks whatever could lie within it, unless the first pass
+already did. Whenever the index would not help, the search scans, which is exact.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slosh_db.base.points import Ints, Vectors
+from slosh_db.catalog.definition import Index
+from slosh_db.hashing.base import Probes
+from slosh_db.hashing.params import SearchParams
+from slosh_db.search.backends import Answer, Region, Request, SearchBackend
+
+_FIRST_BUDGET = 2000  # so few matching sets are quicker to scan than to probe for
+
+
+def answers(
+    steps: SearchBackend, index: Index | None, request: Request, vectors: Vectors
+) -> list[Answer]:
+    found = {} if index is None else _IndexSearch(steps, index, request).run(vectors)
+    if rest := [row for row in range(len(vectors)) if row not in found]:
+        found.update(zip(rest, steps.scan(rest), strict=True))
+    return [found[row] for row in range(len(vectors))]
+
+
+class _IndexSearch:
+    def __init__(self, steps: SearchBackend, index: Index, request: Request) -> None:
+        self.steps = steps
+        self.hasher = index.hasher
+        self.request = request
+        self.size = index.size
+        self.longest = min(max(1000, index.size // 8), 1_000_000)
+        k = request.k if request.radius is None else 100
+        self.params = index.params(k, request.recall, request.filter is not None)
+        self.found: dict[int, Answer] = {}
+        self.regions: list[Region] = []
+
+    def run(self, vectors: Vectors) -> dict[int, Answer]:
+        """The answers by row. A query that is left out is better served by a scan."""
+        if self.params.probe_ratio is None and not self.hasher.bounded:
+            return {}
+        probes = self.hasher.probe(vectors, precise=self.params.probe_ratio is None)
+        rows = list(range(len(vectors)))
+        if self.request.radius is None:
+            self._first_pass(probes, rows)
+        else:
+            for row, codes in enumerate(probes.cheapest(rows, self.params.probes)[0]):
+                self._settle(probes, row, codes, 0, self.request.radius, None)
+        if self.regions:
+            covered = self.steps.cover(self.regions, probes.sketches, self.longest)
+            for region, answer in zip(self.regions, covered, strict=True):
+                if answer is not None and _stands(answer, region.first):
+                    self.found[region.row] = answer
+        return self.found
+
+    def _first_pass(self, probes: Probes, rows: list[int]) -> None:
+        params, budget = self.params, _FIRST_BUDGET
+        while rows and params.shortlist <= self.longest:
+            codes, next_costs = probes.cheapest(rows, params.probes)
+            tried = self.steps.nearest(rows, probes.sketches, codes, params.shortlist)
+            short, rare = [], []
+            for row, probed, cost, answer in zip(rows, codes, next_costs, tried, strict=True):
+                if len(answer.keys) < self.request.k:
+                    short.append(row)
+                    # The share of the short list that matched hints at how many sets do.
+                    if len(answer.keys) * self.size < 2 * budget * params.shortlist:
+                        rare.append(row)
+                else:
+                    self._settle(probes, row, probed, cost, answer.distances[-1], answer)
+            if not short:
+                return
+            if rare and self.request.filter is not None:
+                scanned = self.steps.scan(rare, budget)
+                self.found |= {r: a for r, a in zip(rare, scanned, strict=True) if a.seen < budget}
+            rows = [row for row in short if row not in self.found]
+            params, budget = _widened(params), 8 * budget
+
+    def _settle(
+        self,
+        probes: Probes,
+        row: int,
+        probed: Ints,
+        next_cost: float,
+        radius: float,
+        first: Answer | None,
+    ) -> None:
+        """Accept the first answer, or note the region that a second pass must cover."""
+        params = self.params
+        bound = params.sketch_bound(radius, probes.norms.item(row))
+        if probes.scales is not None:
+            bound /= probes.scales.item(row)
+        wanted, covered = probed, True
+        if params.probe_ratio is None:
+            wanted = self.hasher.buckets_within(probes, row, bound)
+            covered = set(probed.tolist()).issuperset(wanted.tolist())
+        elif next_cost <= params.second_pass_ratio * radius**2:
+            near = probes.costs[row] <= np.float64(params.probe_ratio * radius**2)
+            if (count := np.count_nonzero(near)) > len(probed):
+                if not self.hasher.bounded and count > len(near) // 2:
+                    return  # multi-probe lists only the nearest buckets, and they are running out
+                wanted, covered = probes.codes_of(row)[near], False
+        if first is not None and covered and (first.edge is None or first.edge > bound):
+            self.found[row] = first
+        else:
+            self.regions.append(Region(row, wanted, bound, first))
+
+
+def _stands(second: Answer, first: Answer | None) -> bool:
+    """The second pass has a new snapshot. If first hits have gone, their radius bounds nothing."""
+    return first is None or (
+        len(second.keys) == len(first.keys) and second.distances[-1] <= first.distances[-1]
+    )
+
+
+def _widened(params: SearchParams) -> SearchParams:
+    return replace(params, probes=3 * params.probes, shortlist=5 * params.shortlist)

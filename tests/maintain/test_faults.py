@@ -1,0 +1,166 @@
+"""Kills, interrupts and cut connections lose nothing that was acknowledged."""
+
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+
+import psutil
+import psycopg
+import pytest
+from helpers import POINT, blobs, keys, wait_for
+from servers import kill_server
+
+import slosh_db
+from slosh_db import Record, ServerError, formats
+from slosh_db.maintain import build
+
+RECORDS = blobs(9500)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("faults")
+    formats.write(RECORDS, path / "sets.jsonl")
+    with slosh_db.connect(path):
+        yield path
+
+
+@pytest.fixture
+def own(folder):
+    """A collection on a server that tests may kill, through a client that outlives the kill."""
+    with slosh_db.connect(folder) as db:
+        yield db, db.create_collection("sets", 2)
+        db.drop_collection("sets")
+
+
+def start(url, *arguments):
+    command = [
+        sys.executable,
+        "-m",
+        "slosh_db",
+        "--db",
+        url + "&application_name=victim",
+        *arguments,
+    ]
+    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+
+
+def interrupt(db, folder, arguments, obstacle, fault):
+    """Runs a command until it waits for `obstacle`, in the middle of its work, and strikes."""
+    victims = "FROM pg_stat_activity WHERE application_name = 'victim'"
+    blocker, watcher = psycopg.connect(db.url), psycopg.connect(db.url, autocommit=True)
+    blocker.execute(obstacle)
+    with start(db.url, *arguments) as process:
+        wait_for(
+            lambda: watcher.execute(f"SELECT 1 {victims} AND wait_event_type = 'Lock'").fetchone()
+        )
+        if fault == "kill the server":
+            kill_server(folder)
+        elif fault == "cut the connection":
+            while process.poll() is None:
+                watcher.execute(f"SELECT pg_terminate_backend(pid) {victims}")
+        else:
+            process.send_signal(signal.SIGKILL if fault == "kill the client" else signal.SIGINT)
+        errors = process.communicate(timeout=60)[1]
+    blocker.close()
+    watcher.close()
+    assert process.returncode != 0
+    assert "Traceback" not in errors
+    return errors
+
+
+def assert_no_leftovers(db, count):
+    with psycopg.connect(db.url) as sql:
+        tables = ("sets", "vectors", "buckets", "indexes", "backlog")
+        counts = [
+            sql.execute(f"SELECT count(*) FROM slosh.{table}").fetchone()[0] for table in tables
+        ]
+    assert counts == [count, count, count, 1, 0]
+
+
+FAULTS = ["kill the client", "kill the server", "Ctrl-C", "cut the connection"]
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_an_interrupted_ingest_is_finished_by_running_it_again(own, folder, fault):
+    db, collection = own
+    collection.upsert(RECORDS[:1])
+    arguments = "ingest", "sets", folder / "sets.jsonl"
+    # Holds a key of the second batch, so that the first one commits.
+    errors = interrupt(db, folder, arguments, "SELECT slosh.put('sets', 'b9000', '{{0,0}}')", fault)
+    assert fault == "kill the client" or "with 8,192 sets of this load stored" in errors
+    assert (collection.count(), collection.check()) == (8192, [])
+
+    assert "1,308 added, 0 replaced, 8,192 unchanged" in start(db.url, *arguments).communicate()[1]
+    assert collection.get("b9000") == RECORDS[9000]
+    assert_no_leftovers(db, len(RECORDS))
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(
+    "obstacle",
+    [
+        "LOCK slosh.index_vectors IN SHARE MODE",
+        "SELECT FROM slosh.collections FOR SHARE",
+        "SELECT pg_advisory_xact_lock(slosh._lock_class('cleanup'), id) FROM slosh.collections",
+    ],
+    ids=["building", "switching", "sweeping"],
+)
+def test_an_interrupted_reindex_leaves_a_sound_collection(own, folder, fault, obstacle):
+    db, collection = own
+    collection.upsert(RECORDS[:1200])
+    queries = [record.points for record in RECORDS[:30]]
+    expected = collection.search_many(queries, recall=1)
+    interrupt(db, folder, ("reindex", "sets"), obstacle, fault)
+    assert collection.search_many(queries, recall=1) == expected
+    assert collection.check() == []
+    collection.reindex()
+    assert_no_leftovers(db, 1200)
+
+
+def test_a_stream_that_loses_its_connection_stores_nothing(own):
+    db, collection = own
+
+    def records():
+        yield from RECORDS
+        with psycopg.connect(db.url, autocommit=True) as sql:
+            sql.execute(
+                "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity"
+                " WHERE backend_xid IS NOT NULL"
+            )
+
+    with pytest.raises(ServerError, match="lost"):
+        collection.upsert(records())
+    collection.upsert([Record("a", POINT)])
+    assert keys(collection.search(POINT)) == ["a"]
+
+
+def test_a_build_that_fails_changes_nothing(own):
+    db, collection = own
+    collection.upsert(RECORDS[: build.SMALLEST_INDEXED])
+
+    def fail(stage, done, total):
+        if stage == "hashing":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        collection.reindex("Sign", progress=fail)
+    assert type(collection.info().hashing).__name__ == "KMeans"
+    assert_no_leftovers(db, build.SMALLEST_INDEXED)
+
+
+def test_a_backends_crash_voids_what_clients_hold(own):
+    """Recovery may hand out transaction ids a second time."""
+    db, collection = own
+    url = db.url
+    with psycopg.connect(url, autocommit=True) as sql:
+        before = sql.execute("SELECT slosh._epoch()").fetchone()
+        psutil.Process(sql.info.backend_pid).kill()
+
+    def epoch():
+        with suppress(psycopg.OperationalError), psycopg.connect(url) as sql:
+            return sql.execute("SELECT slosh._epoch()").fetchone()
+
+    assert wait_for(lambda: epoch() not in (None, before))
+    assert collection.count() == 0

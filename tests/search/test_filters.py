@@ -1,0 +1,135 @@
+"""Filters against a plain Python reading of their meaning."""
+
+import json
+import operator
+
+import pytest
+from helpers import POINT, keys
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from slosh_db import InvalidInput, Record
+
+FIELDS = ["a", "q\"%s'\\", "名.x"]
+VALUES = [
+    None,
+    True,
+    False,
+    0,
+    1,
+    1.5,
+    -2,
+    "",
+    "1",
+    "Z",
+    "a",
+    "é",
+    '") || (1 == 1',
+    [],
+    [1],
+    [1, "a"],
+    [[1]],
+    {},
+    {"k": 1},
+    {"k": 1, "l": [2]},
+]
+METADATA = [{}] + [{field: value, "b": i % 2} for field in FIELDS for i, value in enumerate(VALUES)]
+ORDERINGS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+
+values = st.sampled_from(VALUES)
+ordered = values.filter(lambda v: type(v) in (int, float, str))
+tests = (
+    values
+    | st.fixed_dictionaries(
+        {},
+        optional={
+            "$eq": values,
+            "$ne": values,
+            "$in": st.lists(values, max_size=4),
+            "$exists": st.booleans(),
+        },
+    )
+    | st.dictionaries(st.sampled_from(list(ORDERINGS)), ordered, min_size=1, max_size=2)
+)
+filters = st.recursive(
+    st.dictionaries(st.sampled_from([*FIELDS, "b"]), tests, max_size=2),
+    lambda inner: st.dictionaries(st.sampled_from(["$and", "$or"]), st.lists(inner, max_size=3)),
+    max_leaves=4,
+)
+
+
+def matches(metadata, where):
+    def holds(field, test):
+        if field in ("$and", "$or"):
+            return (all if field == "$and" else any)(matches(metadata, one) for one in test)
+        if not (isinstance(test, dict) and any(name.startswith("$") for name in test)):
+            test = {"$eq": test}
+        return all(compares(field, *pair) for pair in test.items())
+
+    def compares(field, name, value):
+        if name == "$exists":
+            return (field in metadata) == value
+        if name == "$in":
+            return any(compares(field, "$eq", one) for one in value)
+        if name in ("$eq", "$ne"):
+            return (field in metadata and json.dumps(metadata[field]) == json.dumps(value)) == (
+                name == "$eq"
+            )
+        kinds = (str,) if isinstance(value, str) else (int, float)
+        return type(metadata.get(field)) in kinds and ORDERINGS[name](metadata[field], value)
+
+    return all(holds(*pair) for pair in where.items())
+
+
+@pytest.fixture
+def labelled(shapes):
+    shapes.upsert(Record(f"{i:03}", POINT, metadata) for i, metadata in enumerate(METADATA))
+    return shapes
+
+
+@settings(max_examples=300)
+@given(where=filters)
+def test_a_filter_means_the_same_everywhere(labelled, sql, where):
+    expected = [f"{i:03}" for i, metadata in enumerate(METADATA) if matches(metadata, where)]
+    assert keys(labelled.search(POINT, 100, where=where)) == expected
+    query = "SELECT key FROM slosh.search(%s, '{{0,0}}'::float8[], 100, %s::jsonb)"
+    assert [key for (key,) in sql.execute(query, [labelled.name, json.dumps(where)])] == expected
+
+
+@pytest.mark.parametrize("value", VALUES)
+def test_the_metadata_index_agrees_on_each_kind_of_value(labelled, sql, value):
+    query = (
+        "SELECT count(*) FROM slosh.vectors WHERE metadata @? %s::jsonpath"
+        " AND collection_id + 0 = %s"
+    )
+    path = sql.execute("SELECT slosh._filter(%s)::text", [json.dumps({"a": value})]).fetchone()[0]
+    sql.execute("SET enable_seqscan = off")
+    assert sql.execute(query, [path, labelled._state.id]).fetchone() == (1,)
+
+
+def test_long_lists_work(labelled):
+    assert len(labelled.search(POINT, where={"a": {"$in": list(range(20_000))}})) == 2
+
+
+def nested(depth):
+    return {"$and": [nested(depth - 1)]} if depth else {"a": 1}
+
+
+@pytest.mark.parametrize(
+    ("where", "cause"),
+    [
+        ({"a": {"$regex": "x"}}, "is not one of"),
+        ({"a": {"$gt": 1, "b": 2}}, "is not one of"),
+        ({"$not": {}}, "expected a field"),
+        ({"$or": {}}, "list of filters"),
+        ({"$or": [1]}, "JSON object"),
+        ({"a": {"$in": 1}}, "takes a list"),
+        ({"a": {"$gt": None}}, "number or text"),
+        ({"a": {"$exists": 1}}, "true or false"),
+        (nested(40), "32 levels"),
+        (nested(200), "100 levels"),
+    ],
+)
+def test_bad_filters_are_refused(shapes, where, cause):
+    with pytest.raises(InvalidInput, match=cause):
+        shapes.search(POINT, where=where)
