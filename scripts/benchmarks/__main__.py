@@ -1,7 +1,18 @@
+import importlib
+import pkgutil
+
 import click
 
-from benchmarks import ingest, paper, scale, speed
+import benchmarks
+
+
+def _commands() -> list[click.Command]:
+    """Each click command that a module of this package defines."""
+    names = [one.name for one in pkgutil.iter_modules(benchmarks.__path__, "benchmarks.")]
+    modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
+    members = (member for module in modules for member in vars(module).values())
+    return [member for member in members if isinstance(member, click.Command)]
+
 
 if __name__ == "__main__":
-    commands = [speed.speed, scale.scale, ingest.ingest, paper.paper]
-    click.Group("benchmark", commands)(prog_name="scripts/benchmark")
+    click.Group("benchmark", _commands())(prog_name="scripts/benchmark")
