@@ -1,0 +1,102 @@
+"""What SQL does with no Python: embed, search from raw points, and build an index."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+import numpy as np
+import psycopg
+from psycopg.conninfo import make_conninfo
+
+from benchmarks import datasets
+from benchmarks.measure import print_table, scratch_database, timed
+from slosh_db import Database
+from slosh_db.base.points import Floats
+
+RELEASE = "3fe52fa"
+_PARTS = ("embed",)
+_SETS = 40
+_BATCH = 5
+
+
+@click.command()
+@datasets.folder_argument
+@click.option("--only", type=click.Choice(_PARTS), multiple=True, help="Run just these parts.")
+def sql(folder: Path, only: Sequence[str]) -> None:
+    """The SQL functions beside the release, a scan and an HNSW build."""
+    with scratch_database() as (db, connection):
+        if "embed" in (only or _PARTS):
+            _embed(folder, db, connection)
+
+
+def _embed(folder: Path, db: Database, connection: psycopg.Connection) -> None:
+    digits = datasets.digits(folder, "t10k", 1000).sets
+    near_150 = sorted(digits, key=lambda points: abs(len(points) - 150))[:_SETS]
+    cases = [
+        ("150 2-D points", near_150, False),
+        ("1,024 3-D points", datasets.shapes(folder).sets[:_SETS], False),
+        ("SIFT sets", datasets.faces(folder).sets[:_SETS], False),
+        ("150 2-D points, weighted", near_150, True),
+        ("150 2-D points, far from zero", [points + 1e6 for points in near_150], False),
+    ]
+    dims = sorted({sets[0].shape[1] for _, sets, _ in cases})
+    for dim in dims:
+        db.create_collection(f"dim-{dim}", dim)
+    rows = []
+    with _released(db.url, dims) as released:
+        for label, sets, weighted in cases:
+            name = f"dim-{sets[0].shape[1]}"
+            sides = [_embedder(one, name, sets, weighted) for one in (released, connection)]
+            old, new = _ms_per_set(sides)
+            rows.append([label, f"{old:.2f}", f"{new:.2f}", f"{old / new:.1f}x"])
+    print_table(["`slosh.embed`", f"{RELEASE}, ms", "ms", "as fast"], rows)
+
+
+@contextmanager
+def _released(url: str, dims: list[int]) -> Iterator[psycopg.Connection]:
+    """A second database, which the release's own code has installed."""
+    with psycopg.connect(url, autocommit=True) as admin:
+        admin.execute("CREATE DATABASE released")
+    url = make_conninfo(url, dbname="released")
+    script = (
+        "import sys, slosh_db\n"
+        "with slosh_db.connect(sys.argv[1]) as db:\n"
+        "    for dim in sys.argv[2:]: db.create_collection(f'dim-{dim}', int(dim))"
+    )
+    with tempfile.TemporaryDirectory() as code:
+        archive = ["git", "-C", Path(__file__).parents[2], "archive", RELEASE]
+        subprocess.run(["tar", "-xC", code], input=subprocess.check_output(archive), check=True)
+        command = [sys.executable, "-c", script, url, *map(str, dims)]
+        subprocess.run(command, cwd=code, env=os.environ | {"PYTHONPATH": code}, check=True)
+    with psycopg.connect(url, autocommit=True) as connection:
+        yield connection
+
+
+def _embedder(
+    connection: psycopg.Connection, name: str, sets: Sequence[Floats], weighted: bool = False
+) -> Callable[[int], object]:
+    """Embeds a batch of a table's sets in one statement, so that only the server is timed."""
+    connection.execute(
+        "DROP TABLE IF EXISTS inputs;"
+        " CREATE TABLE inputs (batch integer, points float8[], weights float8[]);"
+        " ALTER TABLE inputs ALTER points SET STORAGE EXTERNAL"
+    )
+    random = np.random.default_rng(0)
+    for i, points in enumerate(sets):
+        weights = random.uniform(0.1, 1, len(points)).tolist() if weighted else None
+        row = [i // _BATCH, points.tolist(), weights]
+        connection.execute("INSERT INTO inputs VALUES (%s, %s, %s)", row)
+    query = "SELECT vector_dims(slosh.embed(%s, points, weights)) FROM inputs WHERE batch = %s"
+    return lambda i: connection.execute(query, [name, i], prepare=True).fetchall()
+
+
+def _ms_per_set(sides: Sequence[Callable[[int], object]]) -> list[float]:
+    """The sides take turns, so that a busy moment of the machine hits them alike."""
+    batches = 2 * list(range(_SETS // _BATCH))
+    seconds = [[timed(side, batch)[0] for side in sides] for batch in batches]
+    return (1000 * np.median(seconds, axis=0) / _BATCH).tolist()
