@@ -37,6 +37,13 @@ def positive(name: str, value: object) -> float:
     return number
 
 
+def within(name: str, value: object, low: float, high: float) -> float:
+    number = real(name, value)
+    if not low <= number <= high:
+        raise InvalidInput(f"{name} must be from {low} to {high}, not {value!r}")
+    return number
+
+
 def recall(value: object) -> float:
     number = real("recall", value)
     if not 0 < number <= 1:
@@ -57,28 +64,47 @@ def choice(name: str, value: object, choices: Collection[str]) -> str:
 
 
 def from_text(text: str, registry: Mapping[str, type[T]], **defaults: Any) -> T:
-    """Build from a name such as `pstable`, or a call such as `PStable(tables=4)`."""
+    """Build from a name such as `pstable`, or a call such as `PStable(tables=4)`.
+
+    An option's value may be such a call too. It takes the defaults from the call around it.
+    """
     name, bracket, arguments = text.partition("(")
+    cls = _named(name, registry)
+    try:
+        call = ast.parse(f"f({arguments.strip() if bracket else ')'}", mode="eval").body
+        return _built(cls, call, registry, defaults)
+    except InvalidInput:
+        raise
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        raise InvalidInput(
+            f"cannot read the options {quoted('(' + arguments)}: "
+            "write them as in Python, such as (count=64, landmarks='grid')"
+        ) from None
+
+
+def _named(name: str, registry: Mapping[str, type[T]]) -> type[T]:
     by_name = {kind.lower(): cls for kind, cls in registry.items()}
-    cls: Any = by_name.get(name.strip().lower().replace("-", "").replace("_", ""))
+    cls = by_name.get(name.strip().lower().replace("-", "").replace("_", ""))
     if cls is None:
         raise InvalidInput(f"{quoted(name)} is not one of {', '.join(registry)}")
-    given = _keywords(arguments) if bracket else {}
+    return cls
+
+
+def _built(
+    cls: Any, call: ast.expr, registry: Mapping[str, type[T]], defaults: dict[str, Any]
+) -> T:
+    if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name) or call.args:
+        raise SyntaxError
     known = [field.name for field in fields(cls)]
-    for option in given:
-        choice(f"an option of {cls.__name__}", option, known)
-    built: T = cls(**defaults | given)
+    given, nested = dict(defaults), {}
+    for item in call.keywords:
+        option = choice(f"an option of {cls.__name__}", str(item.arg), known)
+        if isinstance(item.value, ast.Call) and isinstance(item.value.func, ast.Name):
+            nested[option] = _named(item.value.func.id, registry), item.value
+        else:
+            given[option] = ast.literal_eval(item.value)
+    inherited = {option: given[option] for option in defaults}
+    for option, (inner, inner_call) in nested.items():
+        given[option] = _built(inner, inner_call, registry, inherited)
+    built: T = cls(**given)
     return built
-
-
-def _keywords(arguments: str) -> dict[str, Any]:
-    try:
-        call = ast.parse(f"f({arguments.strip()}", mode="eval").body
-        if isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and not call.args:
-            return {str(item.arg): ast.literal_eval(item.value) for item in call.keywords}
-    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
-        pass
-    raise InvalidInput(
-        f"cannot read the options {quoted('(' + arguments)}: "
-        "write them as in Python, such as (count=64, landmarks='grid')"
-    )

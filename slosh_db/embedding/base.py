@@ -4,7 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from slosh_db.base import limits, options
 from slosh_db.base.oporp import Binning
-from slosh_db.base.points import Floats, PointSet, check_set, with_weights
+from slosh_db.base.points import Floats, PointSet, Vectors, check_set, with_weights
 from slosh_db.errors import InvalidInput
 
 PAGE_NUMBERS = 1920  # a vector this long shares a PostgreSQL page with its key and metadata
@@ -23,7 +23,17 @@ LONGEST_UNCOMPRESSED = 20_000_000
 
 @dataclass(repr=False)
 class Embedding(ABC):
-    """`compress` shortens the vector to that many numbers with OPORP; False forbids it."""
+    """A map from sets of points to vectors, whose Euclidean distance compares the sets.
+
+    Args:
+        dim: How many coordinates a point has.
+        compress: Shortens the vector to this many numbers with OPORP. False forbids that, and
+            None does it only where the vector would be too long.
+        seed: For whatever the embedding draws at random.
+
+    Raises:
+        InvalidInput: If an option is out of range.
+    """
 
     dim: int
     _: KW_ONLY
@@ -49,18 +59,54 @@ class Embedding(ABC):
         return self.compress or self._length
 
     def embed(self, points: ArrayLike, weights: ArrayLike | None = None) -> Floats:
+        """The vector of one set.
+
+        Args:
+            points: One row of `dim` numbers for each point.
+            weights: One number of at least 0 for each point. Only their ratios count.
+
+        Returns:
+            `length` numbers.
+
+        Raises:
+            InvalidInput: If the set is empty or malformed, or the embedding needs `fit` first.
+        """
         vector: Floats = self.vectors([check_set(points, weights, self.dim, "the set")])[0]
         return vector
 
     def embed_many(
         self, sets: Iterable[ArrayLike], weights: Sequence[ArrayLike | None] | None = None
     ) -> Floats:
-        """One row for each set. Much quicker than a loop over `embed`."""
+        """The vectors of many sets. This is much quicker than a loop over `embed`.
+
+        Args:
+            sets: Arrays of points, which may differ in size.
+            weights: For each set, its points' weights or None.
+
+        Returns:
+            One row of `length` numbers for each set.
+
+        Raises:
+            InvalidInput: As for `embed`. The message gives the set's position.
+        """
         return self.vectors(self._checked(sets, weights))
 
-    def fit(self, sets: Iterable[ArrayLike]) -> Self:
-        """A copy that has taken from `sets` whatever its options leave to the data."""
-        sample = self._checked(sets, None)
+    def fit(
+        self, sets: Iterable[ArrayLike], weights: Sequence[ArrayLike | None] | None = None
+    ) -> Self:
+        """Take from data whatever the options leave open. No labels are used.
+
+        Args:
+            sets: Arrays of points, typical of those that will be embedded.
+            weights: For each set, its points' weights or None.
+
+        Returns:
+            A fitted copy, or this embedding if it has nothing to learn.
+
+        Raises:
+            InvalidInput: If there is no set, or one is malformed.
+        """
+        sample = self._checked(sets, weights)
         if not sample:
             raise InvalidInput("fit needs at least one set")
         return self.fitted(sample)
@@ -69,20 +115,39 @@ class Embedding(ABC):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"kind": type(self).__name__, **asdict(self)}
+        """The class and its options as JSON, which `from_settings` reads back."""
+        return {"kind": type(self).__name__, **copy.deepcopy(self._options())}
 
-    @cached_property
+    @property
     def arrays(self) -> dict[str, Floats]:
-        """The numbers that define the embedding. They are stored, so no seed is ever replayed."""
-        random = np.random.default_rng(self.seed)
-        arrays = self._draw(random)
-        if self.compress:
-            binning = Binning.draw(self._length, self.compress, random)
-            arrays |= {"bins": binning.bin_of.astype(np.float64), "signs": binning.signs}
-        return arrays
+        """The numbers that define the embedding. Assigning them restores a stored one.
+
+        They are stored, so no seed is ever replayed.
+        """
+        return self._arrays
+
+    @arrays.setter
+    def arrays(self, arrays: dict[str, Floats]) -> None:
+        self._restore(arrays)
 
     @property
     def needs_data(self) -> bool:
+        """Whether it gives no vectors until it is fitted."""
+        return False
+
+    @property
+    def learns(self) -> bool:
+        """Whether it gets better when it is fitted again to more sets."""
+        return False
+
+    @property
+    def sample_size(self) -> int:
+        """How many sets are enough to learn from."""
+        return 2048
+
+    @property
+    def ordered(self) -> bool:
+        """Whether the order of a set's points matters."""
         return False
 
     @property
@@ -91,14 +156,23 @@ class Embedding(ABC):
         return False
 
     def fitted(self, sets: Sequence[PointSet]) -> Self:
-        if not self.needs_data:
+        """As `fit`, for sets that are already checked."""
+        if not (self.needs_data or self.learns):
             return self
         learned = self._learn([one.support() for one in sets], np.random.default_rng(self.seed))
         fitted = copy.copy(self)
         fitted.arrays = self.arrays | learned
         return fitted
 
+    def aligned(self, sets: Sequence[PointSet]) -> list[PointSet]:
+        """Checked sets, less any position, size or rotation that the embedding ignores.
+
+        A rerank compares these, so that it ignores the same.
+        """
+        return [one.support() for one in sets]
+
     def vectors(self, sets: Sequence[PointSet]) -> Floats:
+        """As `embed_many`, for sets that are already checked."""
         if self.needs_data:
             raise InvalidInput(f"{self!r} takes part of its definition from data: call fit(sets)")
         if len(sets) == 1 and not self.compress:
@@ -111,7 +185,8 @@ class Embedding(ABC):
         return result
 
     def __repr__(self) -> str:
-        shown = (f"{name}={value!r}" for name, value in asdict(self).items() if value is not None)
+        given = self._options().items()
+        shown = (f"{name}={value!r}" for name, value in given if value is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
     # What an embedding provides.
@@ -136,6 +211,29 @@ class Embedding(ABC):
 
     def _longest_by_default(self) -> int:
         return limits.VECTOR_LENGTH
+
+    def _options(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _restore(self, arrays: dict[str, Floats]) -> None:
+        for name in set(vars(self)) - set(self._options()):  # all cached from the old arrays
+            delattr(self, name)
+        self._arrays = arrays
+
+    @cached_property
+    def _arrays(self) -> dict[str, Floats]:
+        random = np.random.default_rng(self.seed)
+        arrays = self._draw(random)
+        if self.compress:
+            binning = Binning.draw(self._length, self.compress, random)
+            arrays |= {"bins": binning.bin_of.astype(np.float64), "signs": binning.signs}
+        return arrays
+
+    @cached_property
+    def _float32(self) -> dict[str, Vectors]:
+        # Arrays beyond float32's range are only ever read from `arrays`.
+        with np.errstate(over="ignore"):
+            return {name: array.astype(np.float32) for name, array in self._arrays.items()}
 
     @cached_property
     def _binning(self) -> Binning:

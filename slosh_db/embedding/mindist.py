@@ -31,6 +31,10 @@ class MinDist(LandmarkEmbedding):
         super()._check_options()
         options.flag("polyline", self.polyline)
 
+    @property
+    def ordered(self) -> bool:
+        return self.polyline
+
     def _embed(self, sets: Sequence[PointSet]) -> Floats:
         return self._distances(self.arrays["landmarks"], sets) * self.arrays["scales"]
 

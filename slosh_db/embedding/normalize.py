@@ -2,11 +2,21 @@
 
 import numpy as np
 
+from slosh_db.base import options
 from slosh_db.base.points import PointSet
 from slosh_db.errors import InvalidInput
 
 MODES = ("center", "unit", "lonlat")
 EARTH_RADIUS_KM = 6371.0088
+
+
+def embedded_dim(dim: int, mode: str | None) -> int:
+    """How many coordinates a point has once it is normalised."""
+    if mode is None or options.choice("normalize", mode, MODES) != "lonlat":
+        return dim
+    if dim != 2:
+        raise InvalidInput(f'normalize="lonlat" needs dim=2, not {dim}')
+    return 3
 
 
 def check_degrees(one: PointSet, subject: str) -> None:

@@ -1,0 +1,155 @@
+"""VLAD, the vector of locally aggregated descriptors (Jégou, Douze, Schmid and Pérez)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from slosh_db.base import options
+from slosh_db.base.points import Floats, PointSet, Vectors
+from slosh_db.embedding import directions
+from slosh_db.embedding.base import PAGE_NUMBERS, Embedding
+from slosh_db.embedding.packed import batches, masses
+from slosh_db.embedding.whitening import standardized, whitening_axes
+
+_FEWEST_POINTS = 16  # for each centroid
+_SAMPLED_NUMBERS = 4_000_000
+_ROUNDS = 8
+
+
+@dataclass(repr=False, kw_only=True)
+class VLAD(Embedding):
+    """Compares sets of descriptors or token vectors, kind by kind.
+
+    It learns k-means centroids of the points. For each, it sums how the set's points near it
+    differ from it, and whitens that sum. The vector has length 1. Until it has seen 16 points for
+    each centroid, it groups the points by their direction from the origin.
+
+    Args:
+        centroids: How many kinds of point there are; by default from 4 to 64, to fill a page.
+        axes: How many numbers each centroid gets; by default `dim`, or as many as fit a page.
+        softness: How far a point is shared with centroids other than its nearest, from 0.01 to 1.
+
+    Raises:
+        InvalidInput: If an option is out of range.
+    """
+
+    centroids: int = 0
+    axes: int = 0
+    softness: float = 0.05
+
+    def _check_options(self) -> None:
+        fitting = min(max(PAGE_NUMBERS // self.dim, 4), 64)
+        self.centroids = options.whole("centroids", self.centroids or fitting, 1, 4096)
+        fitting = min(max(PAGE_NUMBERS // self.centroids, 2), self.dim)
+        self.axes = options.whole("axes", self.axes or fitting, min(2, self.dim), self.dim)
+        self.softness = options.within("softness", self.softness, 0.01, 1)
+
+    @property
+    def _length(self) -> int:
+        return self.centroids * self.axes
+
+    @property
+    def learns(self) -> bool:
+        return True
+
+    def _draw(self, random: np.random.Generator) -> dict[str, Floats]:
+        arrays = {
+            "mean": np.zeros(self.dim),
+            "centroids": np.zeros((self.centroids, self.dim)),
+            "normals": directions.independent(self.centroids, self.dim, random),
+        }
+        if self.axes < self.dim:
+            arrays["axes"] = directions.even(self.axes, self.dim, random)
+        return arrays
+
+    def _learn(self, sets: Sequence[PointSet], random: np.random.Generator) -> dict[str, Floats]:
+        fewest = _FEWEST_POINTS * self.centroids
+        if sum(len(one.points) for one in sets) < fewest:
+            return {}
+        count = max(min(_SAMPLED_NUMBERS // self.dim, 16_384), fewest)
+        standard = standardized(sampled_points(sets, count, random))
+        if standard is None:
+            return {}
+        points, mean, spread = standard
+        centroids = _kmeans(points, self.centroids).astype(np.float64)
+        reach = math.sqrt(np.vdot(centroids, centroids) / self.centroids)
+        return {
+            "mean": mean,
+            "centroids": centroids * spread,
+            "normals": centroids / max(reach, 1e-3),
+            "axes": whitening_axes(points, self.axes, random),
+        }
+
+    def _embed(self, sets: Sequence[PointSet]) -> Floats:
+        """The arithmetic, which SQL repeats. Only step 1 needs more than float32.
+
+        1. Scale the weights w to add up to 1. Take `mean` off each point. With
+           s^2 = sum(w |point|^2) + the mean of |centroids[k]|^2, or 1 if that is 0, let
+           x = point / s and c[k] = centroids[k] / s.
+        2. score[k] = normals[k] . x - normals[k] . c[k] / 2. A point's share of centroid k is
+           max(0, softness + score[k] - its best score), scaled so that its shares add up to 1.
+        3. r[k] = the sum over the points of w * share[k] * (x - c[k]). If there is an array
+           `axes`, r[k] becomes axes @ r[k].
+        4. Divide each r[k] by sqrt(|r[k]| + 0.001), and join them in order to v. The result is
+           v / sqrt(|v|^2 + 1e-6).
+        """
+        sums = np.concatenate([self._residuals(some) for some in batches(sets)])
+        if "axes" in self.arrays:
+            sums = (sums.reshape(-1, self.dim) @ self._float32["axes"].T).reshape(len(sets), -1)
+        sums = sums.reshape(len(sets), self.centroids, -1)
+        sums /= np.sqrt(np.sqrt(np.vecdot(sums, sums)) + 0.001)[:, :, None]
+        vectors = sums.reshape(len(sets), -1)
+        vectors /= np.sqrt(np.vecdot(vectors, vectors) + 1e-6)[:, None]
+        return vectors.astype(np.float64)
+
+    def _residuals(self, sets: Sequence[PointSet]) -> Vectors:
+        mean, centroids, normals = (self.arrays[name] for name in ("mean", "centroids", "normals"))
+        floor = np.vdot(centroids, centroids) / self.centroids
+        thresholds = np.vecdot(normals, centroids)[:, None] / 2
+        sums = np.empty((len(sets), self.centroids, self.dim), np.float32)
+        for row, one in zip(sums, sets, strict=True):
+            points, mass = one.points - mean, masses(one)
+            mass = mass / mass.sum()
+            size = math.sqrt(mass @ np.vecdot(points, points) + floor) or 1
+            shares = normals @ points.T - thresholds
+            shares += self.softness * size - shares.max(axis=0)
+            np.maximum(shares, 0, out=shares)
+            shares *= mass / (size * shares.sum(axis=0))
+            row[:] = shares @ points - shares.sum(axis=1)[:, None] * centroids
+        return sums
+
+
+def sampled_points(sets: Sequence[PointSet], count: int, random: np.random.Generator) -> Floats:
+    """About `count` points in random order, drawn by weight. Each set gives equally many."""
+    chosen = [sets[i] for i in random.permutation(len(sets))[:count]]
+    each = count // len(chosen)
+    drawn = []
+    for one in chosen:
+        if one.weights is None and len(one.points) <= each:
+            drawn.append(one.points)
+            continue
+        # Sorting by a projection keeps the order of the points from deciding which are drawn.
+        order = np.argsort(one.points @ np.cos(np.arange(one.points.shape[1])))
+        reached = masses(one)[order].cumsum()
+        places = (np.arange(each) + random.random()) * reached[-1] / each
+        drawn.append(one.points[order[reached.searchsorted(places).clip(max=len(order) - 1)]])
+    points = np.concatenate(drawn)
+    order = np.argsort(points @ np.cos(np.arange(points.shape[1])))
+    return points[order[random.permutation(len(points))]]
+
+
+def _kmeans(points: Vectors, count: int) -> Vectors:
+    import faiss
+
+    kmeans = faiss.Kmeans(
+        points.shape[1],
+        count,
+        niter=_ROUNDS,
+        min_points_per_centroid=1,
+        max_points_per_centroid=512,
+    )
+    kmeans.train(points)
+    centroids: Vectors = kmeans.centroids
+    return centroids
