@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -148,7 +148,9 @@ class LocalGeometry(Embedding):
 
     @cached_property
     def _windows(self) -> Vectors:
-        windows = reduce(np.kron, [self.arrays["windows"].T] * self.dim)
+        windows = self.arrays["windows"].T
+        for _ in range(self.dim - 1):
+            windows = np.kron(windows, self.arrays["windows"].T)
         return np.ascontiguousarray(windows, np.float32)
 
 

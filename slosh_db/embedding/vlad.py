@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from slosh_db.base import options
-from slosh_db.base.points import Floats, PointSet, Vectors
+from slosh_db.base.points import Floats, Ints, PointSet, Vectors
 from slosh_db.embedding import directions
 from slosh_db.embedding.base import PAGE_NUMBERS, Embedding
-from slosh_db.embedding.packed import batches, masses
+from slosh_db.embedding.packed import masses
 from slosh_db.embedding.whitening import standardized, whitening_axes
 
 _FEWEST_POINTS = 16  # for each centroid
@@ -22,9 +22,10 @@ _ROUNDS = 8
 class VLAD(Embedding):
     """Compares sets of descriptors or token vectors, kind by kind.
 
-    It learns k-means centroids of the points. For each, it sums how the set's points near it
-    differ from it, and whitens that sum. The vector has length 1. Until it has seen 16 points for
-    each centroid, it groups the points by their direction from the origin.
+    It learns k-means centroids of the points. For each, it sums the residuals of the set's points
+    near it, and whitens that sum. Residuals start halfway between the centroid and the mean of all
+    points, so a sum also tells how many there are. The vector has length 1. Until it has seen 16
+    points for each centroid, it groups the points by their direction from the origin.
 
     Args:
         centroids: How many kinds of point there are; by default from 4 to 64, to fill a page.
@@ -37,7 +38,7 @@ class VLAD(Embedding):
 
     centroids: int = 0
     axes: int = 0
-    softness: float = 0.05
+    softness: float = 0.1
 
     def _check_options(self) -> None:
         fitting = min(max(PAGE_NUMBERS // self.dim, 4), 64)
@@ -55,10 +56,13 @@ class VLAD(Embedding):
         return True
 
     def _draw(self, random: np.random.Generator) -> dict[str, Floats]:
+        normals = directions.independent(self.centroids, self.dim, random)
+        if self.dim > 3:  # many descriptors are all positive, and would crowd into one group
+            normals -= normals.mean(axis=1, keepdims=True)
         arrays = {
             "mean": np.zeros(self.dim),
-            "centroids": np.zeros((self.centroids, self.dim)),
-            "normals": directions.independent(self.centroids, self.dim, random),
+            "midpoints": np.zeros((self.centroids, self.dim)),
+            "normals": normals,
         }
         if self.axes < self.dim:
             arrays["axes"] = directions.even(self.axes, self.dim, random)
@@ -73,29 +77,29 @@ class VLAD(Embedding):
         if standard is None:
             return {}
         points, mean, spread = standard
-        centroids = _kmeans(points, self.centroids).astype(np.float64)
-        reach = math.sqrt(np.vdot(centroids, centroids) / self.centroids)
-        return {
-            "mean": mean,
-            "centroids": centroids * spread,
-            "normals": centroids / max(reach, 1e-3),
-            "axes": whitening_axes(points, self.axes, random),
-        }
+        axes = whitening_axes(points, self.axes, 1 / 3, random)
+        kinds = _kmeans(points @ axes.T.astype(np.float32), self.centroids)
+        members = (kinds == np.arange(self.centroids)[:, None]).astype(np.float32)
+        centroids = (members @ points).astype(np.float64) / members.sum(1, keepdims=True).clip(1)
+        # The best score then goes to the centroid that is nearest after whitening.
+        normals = centroids @ axes.T @ axes
+        normals /= max(math.sqrt(np.vdot(normals, normals) / self.centroids), 1e-3)
+        return {"mean": mean, "midpoints": centroids * spread / 2, "normals": normals, "axes": axes}
 
     def _embed(self, sets: Sequence[PointSet]) -> Floats:
         """The arithmetic, which SQL repeats. Only step 1 needs more than float32.
 
         1. Scale the weights w to add up to 1. Take `mean` off each point. With
-           s^2 = sum(w |point|^2) + the mean of |centroids[k]|^2, or 1 if that is 0, let
-           x = point / s and c[k] = centroids[k] / s.
-        2. score[k] = normals[k] . x - normals[k] . c[k] / 2. A point's share of centroid k is
+           s^2 = sum(w |point|^2) + the mean of |midpoints[k]|^2, or 1 if that is 0, let
+           x = point / s and c[k] = midpoints[k] / s.
+        2. score[k] = normals[k] . (x - c[k]). A point's share of centroid k is
            max(0, softness + score[k] - its best score), scaled so that its shares add up to 1.
         3. r[k] = the sum over the points of w * share[k] * (x - c[k]). If there is an array
            `axes`, r[k] becomes axes @ r[k].
         4. Divide each r[k] by sqrt(|r[k]| + 0.001), and join them in order to v. The result is
            v / sqrt(|v|^2 + 1e-6).
         """
-        sums = np.concatenate([self._residuals(some) for some in batches(sets)])
+        sums = self._residuals(sets)
         if "axes" in self.arrays:
             sums = (sums.reshape(-1, self.dim) @ self._float32["axes"].T).reshape(len(sets), -1)
         sums = sums.reshape(len(sets), self.centroids, -1)
@@ -105,9 +109,9 @@ class VLAD(Embedding):
         return vectors.astype(np.float64)
 
     def _residuals(self, sets: Sequence[PointSet]) -> Vectors:
-        mean, centroids, normals = (self.arrays[name] for name in ("mean", "centroids", "normals"))
-        floor = np.vdot(centroids, centroids) / self.centroids
-        thresholds = np.vecdot(normals, centroids)[:, None] / 2
+        mean, midpoints, normals = (self.arrays[name] for name in ("mean", "midpoints", "normals"))
+        floor = np.vdot(midpoints, midpoints) / self.centroids
+        thresholds = np.vecdot(normals, midpoints)[:, None]
         sums = np.empty((len(sets), self.centroids, self.dim), np.float32)
         for row, one in zip(sums, sets, strict=True):
             points, mass = one.points - mean, masses(one)
@@ -117,7 +121,7 @@ class VLAD(Embedding):
             shares += self.softness * size - shares.max(axis=0)
             np.maximum(shares, 0, out=shares)
             shares *= mass / (size * shares.sum(axis=0))
-            row[:] = shares @ points - shares.sum(axis=1)[:, None] * centroids
+            row[:] = shares @ points - shares.sum(axis=1)[:, None] * midpoints
         return sums
 
 
@@ -140,16 +144,11 @@ def sampled_points(sets: Sequence[PointSet], count: int, random: np.random.Gener
     return points[order[random.permutation(len(points))]]
 
 
-def _kmeans(points: Vectors, count: int) -> Vectors:
+def _kmeans(points: Vectors, count: int) -> Ints:
+    """Each point's cluster."""
     import faiss
 
-    kmeans = faiss.Kmeans(
-        points.shape[1],
-        count,
-        niter=_ROUNDS,
-        min_points_per_centroid=1,
-        max_points_per_centroid=512,
-    )
+    kmeans = faiss.Kmeans(points.shape[1], count, niter=_ROUNDS, min_points_per_centroid=1)
     kmeans.train(points)
-    centroids: Vectors = kmeans.centroids
-    return centroids
+    centroids = kmeans.centroids
+    return np.asarray((points @ centroids.T - np.vecdot(centroids, centroids) / 2).argmax(axis=1))

@@ -53,7 +53,7 @@ class Whitening(Wrapper):
         if standard is None:
             return {}
         rows, mean, spread = standard
-        axes = whitening_axes(rows, min(self.axes, rows.shape[1]), random)
+        axes = whitening_axes(rows, min(self.axes, rows.shape[1]), 1 / 4, random)
         return {"mean": mean, "spread": np.array([spread]), "axes": axes}
 
     def _embed(self, sets: Sequence[PointSet]) -> Floats:
@@ -82,8 +82,8 @@ def standardized(rows: Floats) -> tuple[Vectors, Floats, float] | None:
     return centered.astype(np.float32), mean, spread
 
 
-def whitening_axes(rows: Vectors, count: int, random: np.random.Generator) -> Floats:
-    """A matrix of `count` rows that half whitens standardized `rows`, and keeps their spread.
+def whitening_axes(rows: Vectors, count: int, power: float, random: np.random.Generator) -> Floats:
+    """`count` principal axes of standardized `rows`, each over its variance to the `power`.
 
     Whatever the leading axes leave out is projected at random on the last rows, which keeps its
     distances in expectation. So directions that this sample lacks still count for later data.
@@ -92,7 +92,7 @@ def whitening_axes(rows: Vectors, count: int, random: np.random.Generator) -> Fl
     leading = min(count if count == width else 3 * count // 4, samples // 2)
     variances, axes = _principal(rows, leading, random)
     # The fewer the samples, the less their small variances can be trusted.
-    scales = (variances + 0.25 / samples + 0.01 / width) ** -0.25
+    scales = (variances + 0.25 / samples + 0.01 / width) ** -power
     matrix = axes * scales[:, None]
     if leading < count:
         rest = random.normal(size=(width, count - leading))
