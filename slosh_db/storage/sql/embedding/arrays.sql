@@ -2,12 +2,23 @@
 --
 -- PostgreSQL raises an error where a product underflows, so specks are flushed to zero first.
 -- A slice of a PL/pgSQL variable copies the whole array, so loops use FOREACH or unnest.
+-- On Citus the callers ask for custom plans. Arithmetic reads no table, and sets generic ones again.
 
--- x / scale, or zero where that is below 1e-200.
-CREATE OR REPLACE FUNCTION slosh._scaled(x float8, scale float8)
+-- x / scale, or zero where that is below `speck`.
+CREATE OR REPLACE FUNCTION slosh._scaled(x float8, scale float8, speck float8 DEFAULT 1e-200)
 RETURNS float8 LANGUAGE sql IMMUTABLE AS $$
-    SELECT CASE WHEN abs(x) * 1e200 > scale THEN x / scale ELSE 0 END
+    SELECT CASE WHEN abs(x) * (1 / speck) > scale THEN x / scale ELSE 0 END
 $$;
+
+-- The same numbers, in one dimension.
+CREATE OR REPLACE FUNCTION slosh._flat(numbers float8[])
+RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    flat float8[] := '{}';
+BEGIN
+    flat[1:cardinality(numbers)] := numbers;
+    RETURN flat;
+END $$;
 
 -- The same numbers, in rows of `width`.
 CREATE OR REPLACE FUNCTION slosh._reshaped(numbers float8[], width integer)
@@ -26,16 +37,18 @@ BEGIN
     RETURN (SELECT coalesce(nullif(max(abs(x)), 0), 1) FROM (SELECT unnest(numbers)) AS t (x));
 END $$;
 
+CREATE OR REPLACE FUNCTION slosh._norm(numbers float8[])
+RETURNS float8 LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    unit float8 := slosh._magnitude(numbers);
+BEGIN
+    RETURN unit * (SELECT sqrt(sum(slosh._scaled(x, unit, 1e-20) ^ 2)) FROM unnest(numbers) x);
+END $$;
+
 CREATE OR REPLACE FUNCTION slosh._difference(minuend float8[], subtrahend float8[])
 RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
 BEGIN
     RETURN ARRAY(SELECT unnest(minuend) - unnest(subtrahend));
-END $$;
-
-CREATE OR REPLACE FUNCTION slosh._point(points float8[], number integer)
-RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
-BEGIN
-    RETURN ARRAY(SELECT unnest(points[number:number]));
 END $$;
 
 -- (points - center) / scale. A NULL center is zero.
@@ -50,19 +63,22 @@ BEGIN
     ), dim);
 END $$;
 
+-- `size` of the numbers at a time.
+CREATE OR REPLACE FUNCTION slosh._pieces(whole vector, size integer)
+RETURNS vector[] LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    RETURN ARRAY(SELECT subvector(whole, generate_series(1, vector_dims(whole), size), size));
+END $$;
+
 CREATE OR REPLACE FUNCTION slosh._as_vectors(matrix float8[])
 RETURNS vector[] LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
-    width integer := array_length(matrix, 2);
-    numbers float8[] := '{}';
-    whole vector;
+    numbers float8[];
     vectors vector[] := '{}';
 BEGIN
     -- Cutting one long vector is several times as quick, where pgvector can hold it.
     IF cardinality(matrix) <= 16000 THEN
-        numbers[1:cardinality(matrix)] := matrix;
-        whole := numbers::vector;
-        RETURN ARRAY(SELECT subvector(whole, generate_series(1, cardinality(matrix), width), width));
+        RETURN slosh._pieces(slosh._flat(matrix)::vector, array_length(matrix, 2));
     END IF;
     FOREACH numbers SLICE 1 IN ARRAY matrix LOOP
         vectors := vectors || numbers::vector;
@@ -93,7 +109,7 @@ BEGIN
             RETURN;
         END IF;
     END IF;
-    center := slosh._point(points, anchor);
+    center := slosh._flat(points[anchor:anchor]);
     points := slosh._moved_points(points, center, 1);
     scale := slosh._magnitude(points);
     IF scale BETWEEN 1e-6 AND 1e9 THEN
@@ -112,7 +128,26 @@ BEGIN
         WHERE a.collection_id = _array.collection_id AND a.name = _array.name);
 END $$;
 
+-- A stored array as rows of float32, or NULL if there is none.
+CREATE OR REPLACE FUNCTION slosh._matrix(collection_id integer, name text)
+RETURNS vector[] LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    stored record;
+BEGIN
+    SELECT a.rows, CASE WHEN a.rows IS NULL THEN a.numbers END AS numbers INTO stored
+    FROM slosh.collection_arrays a
+    WHERE a.collection_id = _matrix.collection_id AND a.name = _matrix.name;
+    RETURN CASE WHEN stored.numbers IS NULL THEN stored.rows ELSE slosh._as_vectors(stored.numbers) END;
+END $$;
+
+-- The large matrices are also kept in the form that each call multiplies by.
 CREATE OR REPLACE FUNCTION slosh._store_array(collection_id integer, name text, numbers float8[])
-RETURNS void LANGUAGE sql SET search_path FROM CURRENT AS $$
-    INSERT INTO slosh.collection_arrays (collection_id, name, numbers) VALUES ($1, $2, $3)
-$$;
+RETURNS void LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+DECLARE
+    as_rows vector[];
+BEGIN
+    IF name ~ '(^|[.])axes$' AND array_length(numbers, 2) <= 16000 THEN
+        as_rows := slosh._as_vectors(numbers);
+    END IF;
+    INSERT INTO slosh.collection_arrays (collection_id, name, numbers, rows) VALUES ($1, $2, $3, as_rows);
+END $$;

@@ -3,16 +3,91 @@
 CREATE OR REPLACE FUNCTION slosh._check_embeddable(collection slosh.collections)
 RETURNS void LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    kind text := collection.embedding ->> 'kind';
-    slicer text := collection.embedding ->> 'slicer';
+    settings jsonb := collection.embedding;
 BEGIN
-    IF kind NOT IN ('SlicedWasserstein', 'FSPool', 'MinDist') OR slicer <> 'linear' THEN
-        RAISE feature_not_supported USING
+    WHILE settings IS NOT NULL LOOP
+        IF settings ->> 'slicer' <> 'linear' OR settings ->> 'kind' NOT IN (
+            'SlicedWasserstein', 'FSPool', 'MinDist', 'LocalGeometry', 'Pose', 'ResampledPath', 'VLAD',
+            'Whitening')
+        THEN
+            RAISE feature_not_supported USING
+                MESSAGE = format(
+                    'collection %s cannot embed raw points in SQL, as it uses %s',
+                    slosh._quoted(collection.name),
+                    coalesce(settings ->> 'slicer' || ' slices', settings ->> 'kind')),
+                HINT = 'Use slosh.neighbors, search by a vector, or use the Python API.';
+        END IF;
+        settings := settings -> 'inner';
+    END LOOP;
+END $$;
+
+-- An array that the embedding cannot do without, and that only Python can learn.
+CREATE OR REPLACE FUNCTION slosh._fitted_array(collection slosh.collections, name text)
+RETURNS float8[] LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    numbers float8[] := slosh._array(collection.id, name);
+BEGIN
+    IF numbers IS NULL THEN
+        RAISE object_not_in_prerequisite_state USING
             MESSAGE = format(
-                'collection %s cannot embed raw points in SQL, as it uses %s',
-                slosh._quoted(collection.name), coalesce(slicer || ' slices', kind)),
-            HINT = 'Use slosh.neighbors, search by a vector, or use the Python API.';
+                'collection %s takes its landmarks or reference from its first data',
+                slosh._quoted(collection.name)),
+            HINT = 'Load the first sets with upsert or slosh ingest, or give MinDist bounds=.';
     END IF;
+    RETURN numbers;
+END $$;
+
+-- Applies the embedding with these `settings`, whose arrays' names start with `prefix`.
+CREATE OR REPLACE FUNCTION slosh._embedded(
+    collection slosh.collections, settings jsonb, prefix text, points float8[], mass float8[]
+) RETURNS float8[] LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    id integer := collection.id;
+    result float8[];
+BEGIN
+    CASE settings ->> 'kind'
+    WHEN 'SlicedWasserstein', 'FSPool' THEN
+        result := slosh._sliced(
+            points, mass, slosh._array(id, prefix || 'directions'), (settings -> 'quantiles')::integer,
+            coalesce((settings -> 'interpolate')::boolean, true));
+        IF settings ->> 'reference' IS NOT NULL THEN
+            result := slosh._difference(result, slosh._fitted_array(collection, prefix || 'reference'));
+        END IF;
+    WHEN 'MinDist' THEN
+        result := slosh._mindist(
+            points, slosh._fitted_array(collection, prefix || 'landmarks'),
+            slosh._array(id, prefix || 'scales'), (settings -> 'polyline')::boolean);
+    WHEN 'LocalGeometry' THEN
+        result := slosh._local_geometry(
+            points, mass, slosh._array(id, prefix || 'lattice'), slosh._array(id, prefix || 'filters'),
+            slosh._array(id, prefix || 'windows'));
+    WHEN 'ResampledPath' THEN
+        result := slosh._resampled_path(points, slosh._array(id, prefix || 'scales'));
+    WHEN 'VLAD' THEN
+        result := slosh._vlad(
+            points, mass, slosh._array(id, prefix || 'mean'), slosh._array(id, prefix || 'midpoints'),
+            slosh._array(id, prefix || 'normals'), slosh._matrix(id, prefix || 'axes'),
+            (settings -> 'softness')::float8);
+    WHEN 'Pose' THEN
+        SELECT * INTO points, mass FROM slosh._posed(
+            points, mass, (settings -> 'keep_size')::boolean,
+            slosh._array(id, prefix || 'ring'), slosh._array(id, prefix || 'sphere'));
+        result := slosh._embedded(collection, settings -> 'inner', prefix || 'inner.', points, mass);
+    WHEN 'Whitening' THEN
+        result := slosh._whitened(
+            slosh._embedded(collection, settings -> 'inner', prefix || 'inner.', points, mass),
+            slosh._array(id, prefix || 'mean'), (slosh._array(id, prefix || 'spread'))[1],
+            slosh._matrix(id, prefix || 'axes'));
+    END CASE;
+
+    IF settings -> 'compress' = 'false' THEN
+        RETURN result;
+    END IF;
+    RETURN ARRAY(
+        SELECT sum(x * sign)
+        FROM unnest(result, slosh._array(id, prefix || 'signs'), slosh._array(id, prefix || 'bins'))
+            AS numbers (x, sign, bin)
+        GROUP BY bin ORDER BY bin);
 END $$;
 
 -- The vector in float8, before the collection's origin is taken off.
@@ -20,56 +95,11 @@ CREATE OR REPLACE FUNCTION slosh._embedding(
     collection slosh.collections, points float8[], weights float8[], subject text
 ) RETURNS float8[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    settings jsonb := collection.embedding;
-    kind text := settings ->> 'kind';
-    mass float8[];
-    landmarks float8[];
-    reference float8[] := '{}';
-    result float8[];
+    prepared record;
 BEGIN
     PERFORM slosh._check_embeddable(collection), slosh._check_set(collection, points, weights, subject);
-
-    points := points[:][:]; -- counts from 1
-    IF weights IS NOT NULL THEN
-        SELECT * INTO points, mass FROM slosh._support(points, weights);
-    END IF;
-    IF collection.normalize IS NOT NULL THEN
-        points := slosh._normalized(points, mass, collection.normalize);
-    END IF;
-
-    IF kind = 'MinDist' THEN
-        landmarks := slosh._array(collection.id, 'landmarks');
-    ELSIF settings ->> 'reference' IS NOT NULL THEN
-        reference := slosh._array(collection.id, 'reference');
-    END IF;
-    IF reference IS NULL OR (kind = 'MinDist' AND landmarks IS NULL) THEN
-        RAISE object_not_in_prerequisite_state USING
-            MESSAGE = format(
-                'collection %s takes its landmarks or reference from its first data',
-                slosh._quoted(collection.name)),
-            HINT = 'Load the first sets with upsert or slosh ingest, or give MinDist bounds=.';
-    ELSIF kind = 'MinDist' THEN
-        result := slosh._mindist(
-            points, landmarks, slosh._array(collection.id, 'scales'),
-            (settings -> 'polyline')::boolean);
-    ELSE
-        result := slosh._sliced(
-            points, mass, slosh._array(collection.id, 'directions'),
-            (settings -> 'quantiles')::integer,
-            kind = 'FSPool' OR (settings -> 'interpolate')::boolean);
-        IF reference <> '{}' THEN
-            result := slosh._difference(result, reference);
-        END IF;
-    END IF;
-
-    IF settings -> 'compress' = 'false' THEN
-        RETURN result;
-    END IF;
-    RETURN ARRAY(
-        SELECT sum(x * sign)
-        FROM unnest(result, slosh._array(collection.id, 'signs'), slosh._array(collection.id, 'bins'))
-            AS numbers (x, sign, bin)
-        GROUP BY bin ORDER BY bin);
+    prepared := slosh._prepared(points, weights, collection.normalize);
+    RETURN slosh._embedded(collection, collection.embedding, '', prepared.points, prepared.mass);
 END $$;
 
 -- Fixes the origin and the unit by a collection's first set, as Encoder.fixed_by does.
@@ -78,8 +108,12 @@ RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     size float8 := greatest(slosh._magnitude(embedding), 1e-120);
     exponent integer := round(ln(size) / ln(2::float8));
+    settings jsonb := collection.embedding;
 BEGIN
-    IF collection.embedding ->> 'reference' IS NOT NULL THEN
+    WHILE settings ->> 'kind' = 'Pose' LOOP
+        settings := settings -> 'inner';
+    END LOOP;
+    IF settings ->> 'reference' IS NOT NULL THEN
         embedding := array_fill(0::float8, ARRAY[cardinality(embedding)]);
     END IF;
     PERFORM slosh._store_array(collection.id, 'origin', embedding);
@@ -88,7 +122,8 @@ BEGIN
     exponent := exponent - (2::float8 ^ exponent > size)::integer;
     UPDATE slosh.collections c
     SET unit = 2::float8 ^ CASE
-        WHEN size < 1e-9 THEN exponent + 20 WHEN size > 1e12 THEN exponent - 20 ELSE 0 END
+        WHEN size < 1e-9 THEN exponent + 20 WHEN size > 1e12 THEN exponent - 20 ELSE 0 END,
+        version = DEFAULT
     WHERE c.id = collection.id;
 END $$;
 
@@ -143,19 +178,13 @@ CREATE OR REPLACE FUNCTION slosh.distance(
 ) RETURNS float8 LANGUAGE plpgsql STABLE AS $$
 DECLARE
     target slosh.collections := slosh._collection(collection);
-    steps float8[];
-    longest float8;
 BEGIN
     IF a IS NULL OR b IS NULL THEN
         RETURN NULL;
     END IF;
-    steps := slosh._difference(
+    RETURN slosh._norm(slosh._difference(
         slosh._embedding(target, a, a_weights, 'the first set'),
-        slosh._embedding(target, b, b_weights, 'the second set'));
-    longest := slosh._magnitude(steps);
-    RETURN longest * (
-        SELECT sqrt(coalesce(sum((x / longest) ^ 2), 0)) FROM unnest(steps) x
-        WHERE abs(x) * 1e20 > longest);
+        slosh._embedding(target, b, b_weights, 'the second set')));
 END $$;
 
 COMMENT ON FUNCTION slosh.distance(text, float8[], float8[], float8[], float8[]) IS

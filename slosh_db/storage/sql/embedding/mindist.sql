@@ -3,13 +3,12 @@
 
 CREATE OR REPLACE FUNCTION slosh._mindist(
     points float8[], landmarks float8[], scales float8[], polyline boolean
-) RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
+) RETURNS float8[] LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     dim integer := array_length(points, 2);
     -- In this unit, and without what is below 1e-100 of it, no product underflows.
     unit float8 := greatest(1e-200, least(1, slosh._magnitude(points || landmarks)));
-    flat float8[] := ARRAY(
-        SELECT CASE WHEN abs(x) > 1e-100 * unit THEN x / unit ELSE 0 END FROM unnest(points) x);
+    flat float8[] := ARRAY(SELECT slosh._scaled(x, unit, 1e-100) FROM unnest(points) x);
     -- From each point to the next. A bare point is a segment of length zero.
     spans float8[] := ARRAY(
         SELECT CASE WHEN polyline THEN coalesce(flat[i + dim] - flat[i], 0) ELSE 0 END
@@ -18,8 +17,8 @@ DECLARE
     nearest float8;
     result float8[] := '{}';
 BEGIN
-    FOREACH landmark SLICE 1 IN ARRAY slosh._reshaped(ARRAY(
-        SELECT CASE WHEN abs(x) > 1e-100 * unit THEN x / unit ELSE 0 END FROM unnest(landmarks) x), dim)
+    FOREACH landmark SLICE 1 IN ARRAY slosh._reshaped(
+        ARRAY(SELECT slosh._scaled(x, unit, 1e-100) FROM unnest(landmarks) x), dim)
     LOOP
         SELECT min(CASE
             WHEN along <= 1e-30 * length THEN away

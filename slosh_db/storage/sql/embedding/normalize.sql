@@ -20,11 +20,21 @@ BEGIN
     END IF;
 END $$;
 
+-- The weights of `size` points, scaled to add up to 1.
+CREATE OR REPLACE FUNCTION slosh._shares(mass float8[], size integer)
+RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    IF mass IS NULL THEN
+        RETURN array_fill(1::float8 / size, ARRAY[size]);
+    END IF;
+    RETURN ARRAY(SELECT unnest(mass) / (SELECT sum(w) FROM unnest(mass) w));
+END $$;
+
 -- The points less their mean. Working from a point of the set keeps the sums exact far from zero.
 CREATE OR REPLACE FUNCTION slosh._centered(points float8[], mass float8[])
 RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
 BEGIN
-    points := slosh._moved_points(points, slosh._point(points, 1), 1);
+    points := slosh._moved_points(points, slosh._flat(points[1:1]), 1);
     RETURN slosh._moved_points(points, ARRAY(
         SELECT (
             SELECT sum(points[i][axis] * coalesce(mass[i], 1)) / sum(coalesce(mass[i], 1))
@@ -59,4 +69,52 @@ BEGIN
         FROM (SELECT generate_series(1, array_length(points, 1))) AS t (i)
     ) AS box (low, high);
     RETURN slosh._moved_points(points, center, side);
+END $$;
+
+-- A checked set as embeddings take it.
+CREATE OR REPLACE FUNCTION slosh._prepared(INOUT points float8[], weights float8[], mode text, OUT mass float8[])
+LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    IF array_lower(points, 1) <> 1 OR array_lower(points, 2) <> 1 THEN
+        points := points[:][:];
+    END IF;
+    IF weights IS NOT NULL THEN
+        SELECT * INTO points, mass FROM slosh._support(points, weights);
+    END IF;
+    IF mode IS NOT NULL THEN
+        points := slosh._normalized(points, mass, mode);
+    END IF;
+END $$;
+
+-- The coordinates of a 2-D or 3-D set, centred and divided by their root-mean-square `radius`.
+-- `zs` are zeros in 2-D, and `shares` are the weights, scaled to add up to 1.
+CREATE OR REPLACE FUNCTION slosh._standardized(
+    points float8[], mass float8[],
+    OUT xs float8[], OUT ys float8[], OUT zs float8[], OUT shares float8[], OUT radius float8
+) LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    size integer := array_length(points, 1);
+    extent float8;
+BEGIN
+    shares := slosh._shares(mass, size);
+    -- Working from a point of the set keeps the sums exact far from zero.
+    SELECT array_agg(x), array_agg(y), array_agg(z), greatest(max(greatest(abs(x), abs(y), abs(z))), 1e-200)
+    INTO xs, ys, zs, extent
+    FROM (
+        SELECT points[i][1] - points[1][1], points[i][2] - points[1][2],
+               coalesce(points[i][3] - points[1][3], 0)
+        FROM (SELECT generate_series(1, size)) AS t (i) OFFSET 0
+    ) AS t (x, y, z);
+
+    WITH scaled (x, y, z, w) AS MATERIALIZED (
+        SELECT slosh._scaled(x, extent, 1e-40), slosh._scaled(y, extent, 1e-40),
+               slosh._scaled(z, extent, 1e-40), w
+        FROM (SELECT unnest(xs), unnest(ys), unnest(zs), unnest(shares)) AS t (x, y, z, w)
+    ), centered (x, y, z, w) AS MATERIALIZED (
+        SELECT x - mean_x, y - mean_y, z - mean_z, w
+        FROM scaled, (SELECT sum(w * x), sum(w * y), sum(w * z) FROM scaled) AS t (mean_x, mean_y, mean_z)
+    )
+    SELECT array_agg(x / r), array_agg(y / r), array_agg(z / r), min(r) * extent INTO xs, ys, zs, radius
+    FROM centered,
+         (SELECT coalesce(nullif(sqrt(sum(w * (x * x + y * y + z * z))), 0), 1) FROM centered) AS t (r);
 END $$;

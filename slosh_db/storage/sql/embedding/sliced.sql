@@ -103,7 +103,7 @@ END $$;
 
 CREATE OR REPLACE FUNCTION slosh._sliced(
     points float8[], mass float8[], directions float8[], cells integer, interpolate boolean
-) RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
+) RETURNS float8[] LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     size integer := array_length(points, 1);
     root float8 := sqrt(array_length(directions, 1) * cells);
@@ -117,7 +117,7 @@ DECLARE
 BEGIN
     IF interpolate AND mass IS NOT NULL AND array_length(points, 2) <= 3 THEN
         -- Points on a grid tie on many slices, and float32 would break those ties at random.
-        center := slosh._point(points, 1);
+        center := slosh._flat(points[1:1]);
         points := slosh._moved_points(points, center, 1);
         FOREACH direction SLICE 1 IN ARRAY directions LOOP
             result := result || slosh._weighted_quantiles(ARRAY(
