@@ -14,24 +14,32 @@ import psycopg
 from psycopg.conninfo import make_conninfo
 
 from benchmarks import datasets
-from benchmarks.measure import print_table, scratch_database, timed
+from benchmarks.measure import Contender, K, brute_force, print_table, race, scratch_database, timed
+from benchmarks.peer import Peer
 from slosh_db import Database
 from slosh_db.base.points import Floats
 
 RELEASE = "3fe52fa"
-_PARTS = ("embed",)
 _SETS = 40
 _BATCH = 5
+_BUILDS = 3
+_QUERIES = 1000
 
 
 @click.command()
 @datasets.folder_argument
-@click.option("--only", type=click.Choice(_PARTS), multiple=True, help="Run just these parts.")
+@click.option(
+    "--only",
+    type=click.Choice(["embed", "index", "presets"]),
+    multiple=True,
+    help="Run just these parts.",
+)
 def sql(folder: Path, only: Sequence[str]) -> None:
     """The SQL functions beside the release, a scan and an HNSW build."""
     with scratch_database() as (db, connection):
-        if "embed" in (only or _PARTS):
-            _embed(folder, db, connection)
+        for name, part in {"embed": _embed, "index": _index, "presets": _presets}.items():
+            if not only or name in only:
+                part(folder, db, connection)
 
 
 def _embed(folder: Path, db: Database, connection: psycopg.Connection) -> None:
@@ -55,6 +63,79 @@ def _embed(folder: Path, db: Database, connection: psycopg.Connection) -> None:
             old, new = _ms_per_set(sides)
             rows.append([label, f"{old:.2f}", f"{new:.2f}", f"{old / new:.1f}x"])
     print_table(["`slosh.embed`", f"{RELEASE}, ms", "ms", "as fast"], rows)
+
+
+def _index(folder: Path, db: Database, connection: psycopg.Connection) -> None:
+    records = datasets.digits(folder).records()
+    connection.execute("SELECT slosh.create_collection('digits', dim => 2)")
+    digits = db.collection("digits")
+    digits.upsert(records, index=False)
+    peer = Peer(db.url, digits.embedding)
+    peer.create()
+    peer.load(records)
+    connection.execute("VACUUM ANALYZE")
+
+    builds = []
+    for _ in range(_BUILDS):
+        connection.execute("DROP INDEX IF EXISTS peer_index")
+        ours = timed(connection.execute, "SELECT slosh.reindex('digits')")[0]
+        builds.append([ours, timed(peer.index)[0]])
+    ours, hnsw = np.median(builds, axis=0)
+    rows = [
+        [
+            "`slosh.reindex`, against an HNSW build",
+            f"{ours:.1f} s",
+            f"{hnsw:.1f} s",
+            f"{ours / hnsw:.2f}x",
+        ]
+    ]
+
+    def search(points: Floats) -> list[str]:
+        query = f"SELECT * FROM slosh.search('digits', %b::float8[], {K})"
+        hits = connection.execute(query, [points.tolist()], prepare=True)
+        return [hit[0] for hit in hits]
+
+    connection.execute("DROP INDEX peer_index")
+    queries = datasets.digits(folder, "t10k", _QUERIES).sets
+    vectors = digits.embedding.embed_many(record.points for record in records)
+    keys = [str(record.key) for record in records]
+    truths = brute_force(keys, vectors, digits.embedding.embed_many(queries))
+    for builder in ("SQL", "Python"):
+        if builder == "Python":
+            digits.reindex()
+        connection.execute("VACUUM ANALYZE")
+        raw, scan = Contender("SQL", "default", search), Contender("scan", "scan", peer.search, 200)
+        race([raw, scan], queries, truths)
+        label = f"`slosh.search` from raw points on {builder}'s index, against a scan"
+        rows.append([label, raw, scan, f"{raw.ms / scan.ms:.3f}x"])
+    print_table(["60,000 digits", "slosh-db", "peer", "ratio"], rows)
+
+
+def _presets(folder: Path, db: Database, connection: psycopg.Connection) -> None:
+    digits, shapes = datasets.digits(folder, "t10k", 300).sets, datasets.shapes(folder).sets[:300]
+    cases = [
+        ("shapes", "digits", digits),
+        ("shapes", "3-D shapes", shapes),
+        ("rotated-shapes", "digits", digits),
+        ("rotated-shapes", "3-D shapes", shapes),
+        ("features", "SIFT sets", datasets.faces(folder).sets),
+        ("features", "abstracts", datasets.cranfield(folder).abstracts[:300]),
+        ("tracks", "ship tracks", datasets.track_pieces(300).sets),
+    ]
+    rows = []
+    for preset, label, sets in cases:
+        name, dim = f"{preset}, {label}", sets[0].shape[1]
+        collection = db.create_collection(name, dim, preset=preset)
+        collection.upsert(datasets.Labelled(sets, np.zeros(len(sets), int)).records())
+        sets = sets[:_SETS]
+
+        def in_python(batch: int, embed: Callable = collection.embed, sets: list = sets) -> object:
+            return [embed(points) for points in sets[batch * _BATCH : (batch + 1) * _BATCH]]
+
+        times = _ms_per_set([_embedder(connection, name, sets), in_python])
+        size = f"{np.mean([len(points) for points in sets]):.0f} x {dim}"
+        rows.append([name, size, *(f"{ms:.2f}" for ms in times)])
+    print_table(["preset", "a set's size", "`slosh.embed`, ms", "Python, ms"], rows)
 
 
 @contextmanager

@@ -1,0 +1,108 @@
+-- Training a k-means index on a sample. See slosh_db/hashing/kmeans.py and sketch.py.
+
+-- About `wanted` of a collection's `count` vectors, shuffled. Their keys choose them, so the same
+-- data gives the same index.
+CREATE OR REPLACE FUNCTION slosh._sampled_vectors(
+    collection slosh.collections, count bigint, wanted bigint, seed bigint
+) RETURNS vector[] LANGUAGE plpgsql STABLE SET enable_seqscan = on AS $$
+DECLARE
+    owner integer := collection.id;
+    live integer := collection.generation;
+    below bigint := 2 ^ 32 * least(1, wanted::float8 / count);
+    sample vector[];
+BEGIN
+    SELECT array_agg(s.embedding) INTO sample
+    FROM (
+        SELECT v.embedding FROM slosh.vectors v
+        WHERE v.collection_id = owner AND v.generation = live
+          AND hashtextextended(v.key, seed) & 4294967295 < below
+        ORDER BY hashtextextended(v.key, seed)
+    ) s;
+    RETURN sample;
+END $$;
+
+-- The sample without vectors so far out that they would take over the mean and the axes.
+CREATE OR REPLACE FUNCTION slosh._inliers(sample vector[])
+RETURNS vector[] LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    median vector := ARRAY(
+        SELECT (SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY x) FROM unnest(c::real[]) x)
+        FROM unnest(slosh._transposed(sample[:100])) c);
+    usual float8 := (
+        SELECT percentile_disc(0.9) WITHIN GROUP (ORDER BY v <-> median)
+        FROM (SELECT unnest(sample)) AS t (v));
+BEGIN
+    RETURN ARRAY(SELECT v FROM (SELECT unnest(sample)) AS t (v) WHERE v <-> median <= 100 * usual);
+END $$;
+
+-- The fewest axes that tell neighbours apart: they hold 83% of the step from a vector to its nearest.
+CREATE OR REPLACE FUNCTION slosh._sketch_width(sample vector[], axes vector[])
+RETURNS integer LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    steps vector[] := ARRAY(
+        SELECT slosh._times(axes, l2_normalize(nearest - query))
+        FROM unnest(sample[:200]) query,
+        LATERAL (
+            SELECT v FROM (SELECT unnest(sample)) AS t (v) WHERE v <> query
+            ORDER BY v <-> query LIMIT 1
+        ) AS t (nearest));
+BEGIN
+    RETURN coalesce(min(width), 128) FROM unnest('{8,16,24,32,48,64,96}'::integer[]) width
+    WHERE (SELECT avg(vector_norm(subvector(s, 1, width)) ^ 2) FROM unnest(steps) s) >= 0.83;
+END $$;
+
+-- The center and the orthonormal axes of the sketch. A `width` of 0 is chosen from the sample.
+CREATE OR REPLACE FUNCTION slosh._train_sketch(
+    sample vector[], width integer, OUT center vector, OUT axes vector[]
+) LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    center := (SELECT avg(v) FROM (SELECT unnest(sample)) AS t (v));
+    sample := ARRAY(SELECT unnest(sample) - center);
+    axes := slosh._principal_axes(sample, coalesce(nullif(width, 0), 128), 4);
+    IF axes = '{}' THEN -- all are the same, so any axis will do
+        axes := ARRAY[l2_normalize(array_fill(1, ARRAY[vector_dims(center)])::vector)];
+    ELSIF width = 0 THEN
+        axes := axes[:slosh._sketch_width(sample, axes)];
+    END IF;
+END $$;
+
+-- Whether float32 can tell near centroids apart, which far clusters would prevent.
+CREATE OR REPLACE FUNCTION slosh._float32_suffices(centroids vector[])
+RETURNS boolean LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    RETURN coalesce(
+        (SELECT min(vector_l2_squared_distance(centroids[i], centroids[j]))
+         FROM generate_series(1, cardinality(centroids), cardinality(centroids) / 100 + 1) i,
+              generate_subscripts(centroids, 1) j
+         WHERE i <> j)
+        > 1e-3 * (SELECT max(vector_norm(c)) ^ 2 FROM unnest(centroids) c), false);
+END $$;
+
+-- NULLs for a collection that has been emptied meanwhile.
+CREATE OR REPLACE FUNCTION slosh._train_index(
+    collection slosh.collections, count bigint,
+    OUT center vector, OUT axes vector[], OUT centroids vector[]
+) LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    -- Two thirds of what Python takes: that halves the training, and searches are as quick.
+    buckets integer := coalesce(
+        nullif((collection.hashing -> 'buckets')::integer, 0),
+        least(round(4 * sqrt(count)), count / 16 + 1, 32768));
+    length integer := cardinality(slosh._array(collection.id, 'origin'));
+    sample vector[] := slosh._sampled_vectors(
+        collection, count, least(greatest(10000, 16 * buckets), 48000000 / length),
+        (collection.hashing -> 'seed')::bigint);
+BEGIN
+    IF sample IS NULL THEN
+        RETURN;
+    END IF;
+    sample := slosh._inliers(sample);
+    SELECT * INTO center, axes FROM slosh._train_sketch(
+        sample[:least(4096, 4000000 / length)], (collection.hashing -> 'sketch')::integer);
+    -- Duplicates would leave centroids without a point of their own.
+    sample := ARRAY(
+        SELECT slosh._times(axes, v - center)
+        FROM (SELECT unnest(sample), generate_subscripts(sample, 1)) AS t (v, i)
+        GROUP BY 1 ORDER BY min(i));
+    centroids := slosh._kmeans(sample, greatest(1, least(buckets, cardinality(sample) / 4)), 3);
+END $$;

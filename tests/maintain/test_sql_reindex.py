@@ -1,0 +1,188 @@
+"""slosh.reindex builds, with no Python, an index as good as Python's."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import psycopg
+import pytest
+from helpers import POINT, BruteForce, blobs, digit_queries, digit_records, keys, someone_waits
+
+from slosh_db import Hit, Record
+from slosh_db.maintain import build
+
+STEADY = blobs(1200, seed=9, prefix="steady")
+PUT = "SELECT slosh.put(%s, %s, %s::float8[])"
+INDEXES = """SELECT i.id, i.size, i.settings, i.calibration FROM slosh.indexes i
+    JOIN slosh.collections c ON c.id = i.collection_id WHERE c.name = %s ORDER BY i.id"""
+
+
+def reindex(sql, name, if_needed=False):
+    return sql.execute("SELECT slosh.reindex(%s, if_needed => %s)", [name, if_needed]).fetchone()[0]
+
+
+def indexes(sql, name):
+    return sql.execute(INDEXES, [name]).fetchall()
+
+
+def search(sql, name, points, k=10, recall=0.99):
+    query = "SELECT key, distance FROM slosh.search(%s, %s::float8[], %s, recall => %s)"
+    rows = sql.execute(query, [name, np.asarray(points, float).tolist(), k, recall])
+    return [Hit(key, distance, {}) for key, distance in rows]
+
+
+def test_searches_from_sql_and_python_meet_the_recall(shapes, uncached, sql):
+    shapes.upsert(digit_records(), index=False)
+    assert reindex(sql, shapes.name, if_needed=True)
+    [(_, size, settings, calibration)] = indexes(sql, shapes.name)
+    assert (size, settings["narrow"], shapes.check()) == (5000, True, [])
+    assert {(10, 0.99), (1, 0.9), (100, 0.99)} <= {(one["k"], one["recall"]) for one in calibration}
+
+    truth, queries = BruteForce(shapes.embedding, digit_records()), digit_queries()[:100]
+    for ask in (
+        lambda *a, **o: search(sql, shapes.name, *a, **o),
+        shapes.search,
+        uncached.collection(shapes.name).search,
+    ):
+        for recall in (0.9, 0.99):
+            assert truth.recall([ask(q, recall=recall) for q in queries], queries) >= recall
+        for query in queries[:20]:
+            truth.assert_exact(ask(query, recall=1), query)
+
+
+@pytest.mark.parametrize(
+    "records",
+    [
+        blobs(1),
+        blobs(3),
+        [Record(f"same{i}", POINT) for i in range(400)],
+        [Record(f"line{i}", [[i % 50, 0]]) for i in range(400)],
+        blobs(400, scale=1e-100),
+        blobs(400, scale=1e11),
+        blobs(400) + blobs(2, prefix="far", shift=1e12),
+    ],
+    ids=["one", "three", "identical", "on a line", "tiny", "huge", "outliers"],
+)
+def test_the_bounds_of_exact_search_hold_on_awkward_data(shapes, sql, records):
+    shapes.upsert(records, index=False)
+    assert reindex(sql, shapes.name)
+    assert shapes.check() == []  # each set is at its truly nearest centroid
+
+    query = (
+        "SELECT numbers::real[] FROM slosh.index_vectors WHERE index_id = %s AND matrix = 'axes'"
+    )
+    axes = np.array(sql.execute(query, [indexes(sql, shapes.name)[0][0]]).fetchall())[:, 0]
+    assert np.allclose(axes @ axes.T, np.eye(len(axes)), atol=2e-6)
+    truth, points = BruteForce(shapes.embedding, records), records[0].points
+    for hits in (search(sql, shapes.name, points, recall=1), shapes.search(points, recall=1)):
+        truth.assert_exact(hits, points, tolerance=1e-5 * np.abs(points).max() + 1e-110)
+
+
+def test_if_needed_follows_pythons_rule(shapes, sql):
+    for count in (0, 999, 1000, 1199, 1200, 2399, 2400):
+        for indexed in (None, 0, 600, 1200):
+            found = sql.execute("SELECT slosh._outgrown(%s, %s)", [count, indexed]).fetchone()[0]
+            assert found == build.outgrown(count, indexed)
+
+    shapes.upsert(STEADY[:999], index=False)
+    assert reindex(sql, shapes.name, if_needed=True) is False
+    shapes.upsert(STEADY, index=False)
+    assert [reindex(sql, shapes.name, if_needed=True) for _ in range(2)] == [True, False]
+
+
+def test_old_indexes_are_deleted_and_an_empty_collection_has_none(shapes, sql):
+    assert reindex(sql, shapes.name)
+    shapes.upsert(STEADY[:50])
+    reindex(sql, shapes.name)
+    [(old, *_)] = indexes(sql, shapes.name)
+    reindex(sql, shapes.name)
+    reindex(sql, shapes.name, if_needed=True)  # on Citus, it is the next call that deletes
+    assert [one[0] > old for one in indexes(sql, shapes.name)] == [True]
+    for table in ("buckets", "index_vectors"):
+        assert not sql.execute(f"SELECT 1 FROM slosh.{table} WHERE index_id = %s", [old]).fetchone()
+
+    shapes.delete(one.key for one in STEADY)
+    reindex(sql, shapes.name)
+    assert (indexes(sql, shapes.name), shapes.search(POINT)) == ([], [])
+
+
+def test_the_familys_options_hold_and_other_families_are_refused(db, name, sql):
+    chosen = db.create_collection(name, 2, hashing="KMeans(buckets=7, sketch=5)")
+    chosen.upsert(STEADY[:200])
+    reindex(sql, name)
+    settings = indexes(sql, name)[0][2]
+    assert (settings["buckets"], settings["sketch"]) == (7, 5)
+
+    db.create_collection(name + "sign", 2, hashing="Sign").upsert(STEADY, index=False)
+    assert reindex(sql, name + "sign", if_needed=True) is False
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="uses Sign hashing"):
+        reindex(sql, name + "sign")
+
+
+def test_a_fixed_snapshot_is_refused(shapes, url):
+    with psycopg.connect(url) as connection:
+        connection.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
+        assert reindex(connection, shapes.name, if_needed=True) is False
+        with pytest.raises(psycopg.errors.FeatureNotSupported, match="REPEATABLE READ"):
+            reindex(connection, shapes.name)
+
+
+def test_one_transaction_may_write_index_and_write_again(shapes, url):
+    with psycopg.connect(url) as connection:
+        connection.execute("SET LOCAL lock_timeout = '7s'")
+        for one in STEADY[:20]:
+            connection.execute(PUT, [shapes.name, one.key, one.points.tolist()])
+        reindex(connection, shapes.name)
+        connection.execute(PUT, [shapes.name, "after", POINT])
+        assert connection.execute("SHOW lock_timeout").fetchone() == ("7s",)
+    assert (keys(shapes.search(POINT, 1)), shapes.check()) == (["after"], [])
+
+
+@pytest.fixture
+def paused_reindex(url, sql):
+    """Starts a reindex that has read the sets, and stops before it catches up until resumed."""
+    with (
+        ThreadPoolExecutor(1) as thread,
+        psycopg.connect(url, autocommit=True) as builder,
+        psycopg.connect(url) as gate,
+    ):
+
+        def start(name):
+            gate.execute("LOCK slosh.index_vectors IN SHARE MODE")
+            building = thread.submit(reindex, builder, name)
+            someone_waits(sql)
+
+            def resume():
+                gate.rollback()
+                return building.result()
+
+            return resume
+
+        yield start
+
+
+@pytest.mark.parametrize("count", [5, 1100])
+def test_searches_and_writes_go_on_and_reach_the_new_index(shapes, sql, paused_reindex, count):
+    shapes.upsert(STEADY)
+    resume = paused_reindex(shapes.name)
+    late = blobs(count, seed=1, prefix="late")
+    shapes.upsert([*late, Record("steady0", [[50, 50]])], index=False)
+    shapes.delete(["steady1"])
+    sql.execute(PUT, [shapes.name, "from sql", [[60.0, 60.0]]])
+    assert keys(search(sql, shapes.name, [[61, 61]], 2)) == ["from sql", "steady0"]
+    assert resume()
+    assert (shapes.count(), shapes.check()) == (1200 + count, [])
+    assert keys(shapes.search([[61, 61]], 2)) == ["from sql", "steady0"]
+
+
+def test_an_open_writer_delays_a_reindex_but_nobody_else(shapes, url, sql):
+    shapes.upsert(STEADY[:50])
+    with ThreadPoolExecutor(1) as thread, psycopg.connect(url, autocommit=True) as builder:
+        with psycopg.connect(url) as slow:
+            slow.execute(PUT, [shapes.name, "slow", POINT])
+            building = thread.submit(reindex, builder, shapes.name)
+            someone_waits(sql)
+            sql.execute(PUT, [shapes.name, "quick", POINT])
+            assert keys(search(sql, shapes.name, POINT, 1)) == ["quick"]
+            assert not building.done()
+        assert building.result()
+    assert (keys(shapes.search(POINT, 2)), shapes.check()) == (["quick", "slow"], [])
