@@ -159,10 +159,8 @@ class Embedding(ABC):
         """As `fit`, for sets that are already checked."""
         if not (self.needs_data or self.learns):
             return self
-        learned = self._learn([one.support() for one in sets], np.random.default_rng(self.seed))
-        fitted = copy.copy(self)
-        fitted.arrays = self.arrays | learned
-        return fitted
+        random = np.random.default_rng(self.seed)
+        return self._with(self._learn([one.support() for one in sets], random))
 
     def aligned(self, sets: Sequence[PointSet]) -> list[PointSet]:
         """Checked sets, less any position, size or rotation that the embedding ignores.
@@ -214,6 +212,11 @@ class Embedding(ABC):
 
     def _options(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _with(self, learned: dict[str, Floats]) -> Self:
+        fitted = copy.copy(self)
+        fitted.arrays = self.arrays | learned
+        return fitted
 
     def _restore(self, arrays: dict[str, Floats]) -> None:
         for name in set(vars(self)) - set(self._options()):  # all cached from the old arrays

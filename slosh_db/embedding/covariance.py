@@ -12,7 +12,14 @@ from slosh_db.embedding.base import Embedding
 
 @dataclass(repr=False, kw_only=True)
 class Covariance(Embedding):
-    """The unbiased covariance matrix, plus `ridge` times its trace on the diagonal."""
+    """The set's unbiased covariance matrix, row after row.
+
+    Args:
+        ridge: This times the trace is added to the diagonal.
+
+    Raises:
+        InvalidInput: If an option is out of range.
+    """
 
     ridge: float = 0.0
 

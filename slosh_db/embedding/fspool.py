@@ -13,7 +13,14 @@ from slosh_db.embedding.quantiles import quantiles
 
 @dataclass(repr=False, kw_only=True)
 class FSPool(Embedding):
-    """Sorts each coordinate by itself and interpolates it at `quantiles` places."""
+    """Sorts each coordinate by itself and interpolates it at even steps.
+
+    Args:
+        quantiles: How many numbers are kept of each coordinate.
+
+    Raises:
+        InvalidInput: If an option is out of range.
+    """
 
     quantiles: int = 32
 

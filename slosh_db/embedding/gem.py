@@ -12,7 +12,14 @@ from slosh_db.embedding.base import Embedding
 
 @dataclass(repr=False, kw_only=True)
 class GeM(Embedding):
-    """The power means of orders 1 to `p` of each coordinate. Odd roots keep their sign."""
+    """The power means of each coordinate. Odd roots keep their sign.
+
+    Args:
+        p: The highest order; all from 1 up are kept.
+
+    Raises:
+        InvalidInput: If an option is out of range.
+    """
 
     p: int = 4
 

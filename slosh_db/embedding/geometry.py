@@ -148,8 +148,8 @@ class LocalGeometry(Embedding):
 
     @cached_property
     def _windows(self) -> Vectors:
-        windows = self.arrays["windows"].T
-        for _ in range(self.dim - 1):
+        windows: np.ndarray = np.ones((1, 1))
+        for _ in range(self.dim):
             windows = np.kron(windows, self.arrays["windows"].T)
         return np.ascontiguousarray(windows, np.float32)
 

@@ -1,13 +1,15 @@
 """The signed MinDist sketch of hyperplanes (Phillips and Tang, Sketched MinDist)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from slosh_db.base import options
 from slosh_db.base.points import Floats, PointSet, check_set
+from slosh_db.embedding import leverage
 from slosh_db.embedding.landmarks import LandmarkEmbedding
 from slosh_db.errors import InvalidInput
 
@@ -17,14 +19,58 @@ class Hyperplane(LandmarkEmbedding):
     """The signed distance from each landmark to the hyperplane that fits the set best.
 
     A hyperplane is `normal @ x + offset = 0`, scaled so that the normal has length 1 and its
-    first non-zero number is positive. `landmarks` is "grid", "uniform", "leverage" or an array.
+    first non-zero number is positive.
+
+    Args:
+        landmarks: "grid", "uniform", "leverage" for a weighted sample, or an array of points.
+        count: How many landmarks there are; by default 64, rounded down for a grid.
+        bounds: [lowest corner, highest corner]; by default the box around the first data.
+        sample: Take `landmarks` as a pool, and draw `count` from it by leverage.
+
+    Raises:
+        InvalidInput: If an option is out of range.
     """
 
     _importance = "leverage"
     _importance_needs_data = False
 
+    def fit_stream(self, chunks: Iterable[ArrayLike]) -> Self:
+        """Draw the landmarks by leverage from more points than fit in memory, in one pass.
+
+        It holds one chunk and about twice `count` points at a time. Squared distances then
+        estimate, without bias, those with every point of the stream as a landmark.
+
+        Args:
+            chunks: Arrays of points, in any order and of any sizes.
+
+        Returns:
+            A copy with those landmarks.
+
+        Raises:
+            InvalidInput: If `landmarks` is not "leverage", or a chunk is empty or malformed.
+        """
+        if self.landmarks != "leverage":
+            raise InvalidInput('fit_stream needs landmarks="leverage"')
+        if not isinstance(chunks, Iterable):
+            raise InvalidInput("fit_stream takes an iterable of arrays of points")
+        checked = (check_set(one, None, self.dim, f"chunk {i}") for i, one in enumerate(chunks))
+        random = np.random.default_rng(self.seed)
+        landmarks, weights = leverage.sample((one.points for one in checked), self.count, random)
+        return self._with({"landmarks": landmarks, "scales": np.sqrt(weights)})
+
     def sketch(self, normal: ArrayLike, offset: float) -> Floats:
-        """The vector of a hyperplane that is given by its equation."""
+        """The vector of a hyperplane that is given by its equation.
+
+        Args:
+            normal: `dim` numbers, of any length but 0.
+            offset: The constant in `normal @ x + offset = 0`.
+
+        Returns:
+            What `embed` gives for points on that hyperplane.
+
+        Raises:
+            InvalidInput: If the equation is malformed, or the landmarks are not placed yet.
+        """
         direction = check_set([np.asarray(normal)], None, self.dim, "the normal").points[0]
         length = np.linalg.norm(direction)
         if length == 0:
@@ -33,7 +79,17 @@ class Hyperplane(LandmarkEmbedding):
         return self._design() @ _oriented(plane)
 
     def recover(self, sketch: ArrayLike) -> tuple[Floats, float]:
-        """The normal and offset behind a vector from `sketch` or `embed`."""
+        """The hyperplane behind a vector.
+
+        Args:
+            sketch: A vector from `sketch` or `embed`.
+
+        Returns:
+            The unit normal and the offset.
+
+        Raises:
+            InvalidInput: If the vector is malformed, or the landmarks all lie in one hyperplane.
+        """
         vector = check_set([np.asarray(sketch)], None, self.length, "the sketch").points[0]
         plane, _, rank, _ = np.linalg.lstsq(self._design(), vector)
         if rank <= self.dim:
@@ -53,9 +109,8 @@ class Hyperplane(LandmarkEmbedding):
 
     def _design(self) -> Floats:
         """The matrix that takes a hyperplane's equation to its vector."""
-        if self.needs_data:
-            raise InvalidInput("the landmarks are not placed yet: give bounds=, or call fit(sets)")
-        design = _with_ones(self.arrays["landmarks"]) * self.arrays["scales"][:, None]
+        landmarks, scales = self._placed()
+        design = _with_ones(landmarks) * scales[:, None]
         return self._binning(design.T).T if self.compress else design
 
 

@@ -66,6 +66,11 @@ class LandmarkEmbedding(Embedding):
     def needs_data(self) -> bool:
         return "landmarks" not in self.arrays
 
+    def _placed(self) -> tuple[Floats, Floats]:
+        if self.needs_data:
+            raise InvalidInput("the landmarks are not placed yet: give bounds=, or call fit(sets)")
+        return self.arrays["landmarks"], self.arrays["scales"]
+
     def _draw(self, random: np.random.Generator) -> dict[str, Floats]:
         unbounded = isinstance(self.landmarks, str) and self.bounds is None
         if unbounded or (self.sample and self._importance_needs_data):

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from slosh_db.base import options
-from slosh_db.base.points import Floats, PointSet
+from slosh_db.base.points import Floats, PointSet, check_set
+from slosh_db.embedding import recovery
 from slosh_db.embedding.base import WORK_NUMBERS
 from slosh_db.embedding.landmarks import LandmarkEmbedding
+from slosh_db.errors import InvalidInput
 
 _SAMPLED_SETS = 200
 
@@ -17,9 +20,18 @@ _SAMPLED_SETS = 200
 class MinDist(LandmarkEmbedding):
     """The distance from each landmark to the set.
 
-    With `polyline=True` it is the distance to the segments between consecutive points, so a
-    track's sampling rate does not matter. `landmarks` is "grid", "uniform", "sensitivity" or an
-    array. Weights only decide whether a point is there.
+    It compares what two sets cover, not how densely. Weights only decide whether a point is there.
+
+    Args:
+        polyline: Measure to the segments between consecutive points, so that a track's sampling
+            rate does not matter.
+        landmarks: "grid", "uniform", "sensitivity" for a weighted sample, or an array of points.
+        count: How many landmarks there are; by default 64, rounded down for a grid.
+        bounds: [lowest corner, highest corner]; by default the box around the first data.
+        sample: Take `landmarks` as a pool, and draw `count` from it by sensitivity.
+
+    Raises:
+        InvalidInput: If an option is out of range.
     """
 
     polyline: bool = False
@@ -34,6 +46,32 @@ class MinDist(LandmarkEmbedding):
     @property
     def ordered(self) -> bool:
         return self.polyline
+
+    def recover(self, sketch: ArrayLike) -> Floats:
+        """Rebuild a 2-D polyline from its vector. This needs `polyline=True` and a fine grid.
+
+        Each vertex must lie inside the grid, and about 10 grid steps from the other vertices and
+        from the segments that it is not on. Segments may cross. The
+        result is sketched again, and given only if that matches. A sketch holds no direction, no
+        vertex on a straight run, and no detail that lies between all the landmarks' circles.
+
+        Args:
+            sketch: A vector from `embed`, in float64 or float32.
+
+        Returns:
+            The vertices in order, from the end with the smaller x, or else y. A closed polyline
+            repeats its first vertex.
+
+        Raises:
+            InvalidInput: If the options do not allow it, or the grid is too coarse for the curve.
+        """
+        if self.dim != 2 or not self.polyline or self.compress:
+            raise InvalidInput("recover needs dim=2, polyline=True and compress=False")
+        landmarks, scales = self._placed()
+        vector = check_set([np.asarray(sketch)], None, self.length, "the sketch").points[0]
+        return recovery.polyline(
+            landmarks, vector / scales, lambda at, path: self._distances(at, [PointSet(path)])[0]
+        )
 
     def _embed(self, sets: Sequence[PointSet]) -> Floats:
         return self._distances(self.arrays["landmarks"], sets) * self.arrays["scales"]

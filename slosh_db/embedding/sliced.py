@@ -17,11 +17,23 @@ from slosh_db.embedding.quantiles import quantiles
 
 @dataclass(repr=False, kw_only=True)
 class SlicedWasserstein(Embedding):
-    """Projects a set on `slices` directions and keeps `quantiles` numbers of each projection.
+    """Compares where the mass of two sets lies, in the points' own units. It is the default.
 
-    The paper's own recipe is `directions="random", interpolate=True` with a `reference`: one of
-    "uniform", "normal", "kmeans" and "set", or an array of points. `slicer="circular"` measures
-    the distance to points on a sphere of `radius`, for the generalised sliced distance.
+    It projects a set on several directions, and keeps quantiles of each projection. The paper's
+    own recipe is `directions="random", interpolate=True` with a `reference`.
+
+    Args:
+        slices: How many directions there are; by default it depends on `dim`.
+        quantiles: How many numbers are kept of each projection; likewise.
+        directions: "even" spreads them over the sphere, and "random" draws each by itself.
+        interpolate: Take each quantile at its cell's end, not as the mean over its cell.
+        reference: A set whose vector is taken off all others: "uniform", "normal", "kmeans",
+            "set" (one of the first sets) or an array of points. It changes no distance.
+        slicer: "linear", or "circular" for the distances to points on a sphere.
+        radius: That sphere's radius.
+
+    Raises:
+        InvalidInput: If an option is out of range.
     """
 
     slices: int = 0

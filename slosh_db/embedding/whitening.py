@@ -100,8 +100,7 @@ def whitening_axes(rows: Vectors, count: int, power: float, random: np.random.Ge
         stretch = math.sqrt((width - leading) / (count - leading))
         matrix = np.concatenate([matrix, rest * stretch * scales[-1]])
     white = rows @ matrix.T.astype(np.float32)
-    scaled: Floats = matrix / math.sqrt(np.vdot(white, white) / samples)
-    return scaled
+    return np.ascontiguousarray(matrix / math.sqrt(np.vdot(white, white) / samples))
 
 
 def _principal(rows: Vectors, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:

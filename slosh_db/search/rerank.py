@@ -147,7 +147,7 @@ def _best_walks(query: Floats, others: Sequence[PointSet], combine: np.ufunc) ->
     classes = np.array([len(one.points).bit_length() for one in others])
     result = np.empty(len(others))
     for members in (np.flatnonzero(classes == kind) for kind in np.unique(classes)):
-        result[members] = _walk(query, [others[i].points for i in members], combine)
+        result[members] = _walk(query, [others[i].points for i in members.tolist()], combine)
     return result
 
 
@@ -176,7 +176,7 @@ def _walk(query: Floats, paths: Sequence[Floats], combine: np.ufunc) -> Floats:
             last_row[diagonal - size + 1] = new[size]
         older[0] = np.inf
         older, old, new = old, new, older
-    return last_row[lengths - 1, np.arange(len(paths))]
+    return np.asarray(last_row[lengths - 1, np.arange(len(paths))])
 
 
 def _shares(one: PointSet) -> Floats:
