@@ -14,8 +14,9 @@ import numpy as np
 from slosh_db.base import limits, options
 from slosh_db.base.points import Floats, PointSet
 from slosh_db.collection import Collection
-from slosh_db.embedding import Embedding, SlicedWasserstein, from_settings, presets
+from slosh_db.embedding import SlicedWasserstein, from_settings, presets
 from slosh_db.embedding.normalize import normalized
+from slosh_db.embedding.presets import Preset
 from slosh_db.errors import InvalidInput, NotFound, quoted
 from slosh_db.maintain.build import Progress
 from slosh_db.records import Hit
@@ -132,8 +133,9 @@ def compare(
 ) -> list[Comparison]:
     """Rank the presets that suit a collection, by exact search within a sample of its sets.
 
-    Each one learns from the sample, without labels, and keeps the collection's `normalize`. Each
-    set that shares its label with another is a query. Nothing is written.
+    Each one learns from the sample, without labels. As in `refit`, it keeps the collection's
+    `normalize` only if that is "lonlat". Each set that shares its label with another is a query.
+    Nothing is written.
 
     Args:
         collection: Where the sets come from.
@@ -164,14 +166,16 @@ def compare(
             [labels[i] for i in queries], [[labels[i] for i in row] for row in hits]
         )
 
-    current, ranked = collection.embedding.settings, []
-    candidates = _candidates(collection)
-    for done, (name, embedding) in enumerate(candidates.items(), 1):
-        vectors = embedding.fitted(sets).vectors(sets)
-        ranked.append(Comparison(name, *scores(vectors), in_use=embedding.settings == current))
+    current = Preset(from_settings(collection.embedding.settings), collection.normalize, None)
+    candidates, ranked = _candidates(collection.dim, current), []
+    for done, (name, one) in enumerate(candidates.items(), 1):
+        seen = [normalized(each, one.normalize) for each in sets]
+        vectors = one.embedding.fitted(seen).vectors(seen)
+        ranked.append(Comparison(name, *scores(vectors), in_use=one == current))
         if progress:
             progress("comparing", done, len(candidates))
-    means = np.array([np.average(points, axis=0, weights=weights) for points, weights in sets])
+    seen = [normalized(each, candidates["none"].normalize) for each in sets]
+    means = np.array([np.average(points, axis=0, weights=weights) for points, weights in seen])
     lengths = np.linalg.norm(means, axis=1, keepdims=True)
     for name, vectors in (("mean", means), ("mean-cosine", means / np.where(lengths, lengths, 1))):
         ranked.append(Comparison(name, *scores(vectors), baseline=True))
@@ -209,7 +213,7 @@ def _labelled_sample(
         except NotFound:  # deleted meanwhile
             continue
         if (label := _label(record.metadata, field)) is not None:
-            sets.append(normalized(PointSet(record.points, record.weights), collection.normalize))
+            sets.append(PointSet(record.points, record.weights).support())
             labels.append(label)
             numbers += record.points.size
         if progress:
@@ -218,15 +222,15 @@ def _labelled_sample(
             break
     if not sets:
         raise _unlabelled(field)
-    return [one.support() for one in sets], labels
+    return sets, labels
 
 
-def _candidates(collection: Collection) -> dict[str, Embedding]:
-    current = from_settings(collection.embedding.settings)
-    candidates: dict[str, Embedding] = {"none": SlicedWasserstein(current.dim)}
+def _candidates(dim: int, current: Preset) -> dict[str, Preset]:
+    mode = "lonlat" if current.normalize == "lonlat" else None
+    candidates = {"none": Preset(SlicedWasserstein(current.embedding.dim), mode, None)}
     for name in presets.NAMES:
         with suppress(InvalidInput):  # the preset does not suit these points
-            candidates[name] = presets.expand(name, collection.dim, collection.normalize).embedding
+            candidates[name] = presets.expand(name, dim, mode)._replace(hashing=None)
     return candidates if current in candidates.values() else candidates | {"current": current}
 
 

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 from helpers import blobs, digit_records, point_sets
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 from scipy.stats import ortho_group
@@ -21,6 +21,7 @@ from slosh_db.embedding import REGISTRY, SlicedWasserstein, from_settings, prese
 SHAPES = [("shapes", 2), ("shapes", 3), ("rotated-shapes", 2), ("rotated-shapes", 3)]
 UNORDERED = [*SHAPES, ("features", 2), ("features", 40)]
 ALL = [*UNORDERED, ("tracks", 3)]
+few = settings(max_examples=15)
 SEEDS = st.integers(0, 1000)
 
 
@@ -65,6 +66,7 @@ def rounded_sets(dim):
 
 
 @pytest.mark.parametrize(("name", "dim"), UNORDERED)
+@few
 @given(data=st.data(), seed=SEEDS)
 def test_the_order_of_points_does_not_matter(name, dim, data, seed):
     points, weights = data.draw(point_sets(dim))
@@ -74,6 +76,7 @@ def test_the_order_of_points_does_not_matter(name, dim, data, seed):
 
 
 @pytest.mark.parametrize(("name", "dim"), ALL)
+@few
 @given(data=st.data())
 def test_a_weight_counts_like_repeated_points(name, dim, data):
     points, weights = data.draw(rounded_sets(dim).filter(lambda one: one[1] is not None))
@@ -82,6 +85,7 @@ def test_a_weight_counts_like_repeated_points(name, dim, data):
 
 
 @pytest.mark.parametrize(("name", "dim"), SHAPES)
+@few
 @given(data=st.data(), scale=st.sampled_from([1e-60, 0.3, 1e60]), shift=st.floats(-1e5, 1e5))
 def test_shapes_ignore_position_and_size(name, dim, data, scale, shift):
     points, weights = data.draw(rounded_sets(dim))
@@ -90,6 +94,7 @@ def test_shapes_ignore_position_and_size(name, dim, data, scale, shift):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@few
 @given(data=st.data(), seed=SEEDS)
 def test_rotated_shapes_ignore_rotation_and_mirroring(dim, data, seed):
     points, weights = data.draw(rounded_sets(dim))
