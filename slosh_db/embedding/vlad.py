@@ -9,7 +9,7 @@ import numpy as np
 from slosh_db.base import options
 from slosh_db.base.points import Floats, Ints, PointSet, Vectors
 from slosh_db.embedding import directions
-from slosh_db.embedding.base import PAGE_NUMBERS, Embedding
+from slosh_db.embedding.base import PAGE_NUMBERS, WORK_NUMBERS, Embedding
 from slosh_db.embedding.packed import masses
 from slosh_db.embedding.whitening import standardized, whitening_axes
 
@@ -74,7 +74,7 @@ class VLAD(Embedding):
             return {}
         count = max(min(_SAMPLED_NUMBERS // self.dim, 16_384), fewest)
         standard = standardized(sampled_points(sets, count, random))
-        if standard is None:
+        if standard is None or len(standard[0]) < self.centroids:
             return {}
         points, mean, spread = standard
         axes = whitening_axes(points, self.axes, 1 / 3, random)
@@ -112,16 +112,19 @@ class VLAD(Embedding):
         mean, midpoints, normals = (self.arrays[name] for name in ("mean", "midpoints", "normals"))
         floor = np.vdot(midpoints, midpoints) / self.centroids
         thresholds = np.vecdot(normals, midpoints)[:, None]
-        sums = np.empty((len(sets), self.centroids, self.dim), np.float32)
+        sums = np.zeros((len(sets), self.centroids, self.dim), np.float32)
+        step = WORK_NUMBERS // self.centroids
         for row, one in zip(sums, sets, strict=True):
             points, mass = one.points - mean, masses(one)
             mass = mass / mass.sum()
             size = math.sqrt(mass @ np.vecdot(points, points) + floor) or 1
-            shares = normals @ points.T - thresholds
-            shares += self.softness * size - shares.max(axis=0)
-            np.maximum(shares, 0, out=shares)
-            shares *= mass / (size * shares.sum(axis=0))
-            row[:] = shares @ points - shares.sum(axis=1)[:, None] * midpoints
+            for start in range(0, len(points), step):
+                some = points[start : start + step]
+                shares = normals @ some.T - thresholds
+                shares += self.softness * size - shares.max(axis=0)
+                np.maximum(shares, 0, out=shares)
+                shares *= mass[start : start + step] / shares.sum(axis=0)
+                row += (shares @ some - shares.sum(axis=1)[:, None] * midpoints) / size
         return sums
 
 
