@@ -6,20 +6,23 @@ import numpy as np
 
 from slosh_db.base import options
 from slosh_db.base.extras import require
-from slosh_db.base.points import Floats, Ints, PointSet
+from slosh_db.base.points import Floats, PointSet
 from slosh_db.embedding.packed import batches, masses
 from slosh_db.errors import InvalidInput
+from slosh_db.search import gaps
+from slosh_db.search.gaps import Gaps
 
-_CACHED_PAIRS = 100_000  # their squares stay in the processor's cache
-_TREE_DIMS = 6  # in more dimensions, a tree prunes too little
-_TREE_PAIRS = 600  # for each point: with more, a tree beats comparing all pairs
-_CANCELLED = 1e-6  # a square this small, beside the query's own, has lost too many digits
 _MOST_PAIRS = {"wasserstein": 25_000_000, "frechet": 900_000_000, "dtw": 900_000_000}
 
 
-def distances(name: str, query: PointSet, others: Sequence[PointSet]) -> list[float]:
-    """The distance `name`, one of DISTANCES, from `query` to each of `others`."""
-    measure = _MEASURES[options.choice("rerank", name, DISTANCES)]
+def distances(
+    name: str, query: PointSet, others: Sequence[PointSet], k: int | None = None
+) -> list[float]:
+    """The distance `name`, one of DISTANCES, from `query` to each of `others`.
+
+    With `k`, a set may get infinity instead if `k` others are surely nearer, which saves time.
+    """
+    options.choice("rerank", name, DISTANCES)
     query, others = query.support(), [one.support() for one in others]
     largest = max((len(one.points) for one in others), default=0)
     if len(query.points) * largest > _MOST_PAIRS.get(name, np.inf):
@@ -27,12 +30,40 @@ def distances(name: str, query: PointSet, others: Sequence[PointSet]) -> list[fl
             f"the {name} rerank is limited to {_MOST_PAIRS[name]} pairs of points, "
             f"not {len(query.points)} x {largest}: use chamfer"
         )
-    return [value for some in batches(others) for value in measure(query, some).tolist()]
+    if name in _OF_GAPS:
+        return _by_gaps(_OF_GAPS[name], query, others, k)
+    return [value for some in batches(others) for value in _OF_SETS[name](query, some).tolist()]
 
 
-def _chamfer(query: PointSet, others: Sequence[PointSet]) -> Floats:
+def _by_gaps(
+    summary: Callable[[Gaps, PointSet, Sequence[PointSet]], Floats],
+    query: PointSet,
+    others: Sequence[PointSet],
+    k: int | None,
+) -> list[float]:
+    contenders = list(range(len(others)))
+    size, dim = query.points.shape
+    # Bounds only speed up the work on pairs of points, so that must outweigh the rest.
+    if k is not None and 3 * k <= len(others) and size >= max(64, dim):
+        low, high = np.hstack(
+            [
+                [summary(side, query, some) for side in gaps.bounds(query.points, some)]
+                for some in batches(others)
+            ]
+        )
+        contenders = np.flatnonzero(low <= np.sort(high)[k - 1]).tolist()
+    result = np.full(len(others), np.inf)
+    result[contenders] = [
+        value
+        for some in batches([others[i] for i in contenders])
+        for value in summary(gaps.exact(query.points, some), query, some).tolist()
+    ]
+    return list(map(float, result))
+
+
+def _chamfer(found: Gaps, query: PointSet, others: Sequence[PointSet]) -> Floats:
     """The mean distance to the other set's nearest point, averaged over both directions."""
-    there, back, starts = _gaps(query.points, others)
+    there, back, starts = found
     mass = np.ones(len(back))
     if any(one.weights is not None for one in others):
         mass = np.concatenate([masses(one) for one in others])
@@ -40,9 +71,9 @@ def _chamfer(query: PointSet, others: Sequence[PointSet]) -> Floats:
     return np.asarray((np.vecdot(there, _shares(query)) + means_back) / 2)
 
 
-def _hausdorff(query: PointSet, others: Sequence[PointSet]) -> Floats:
+def _hausdorff(found: Gaps, query: PointSet, others: Sequence[PointSet]) -> Floats:
     """The largest distance from a point of either set to the other set."""
-    there, back, starts = _gaps(query.points, others)
+    there, back, starts = found
     return np.asarray(np.maximum(there.max(axis=1), np.maximum.reduceat(back, starts)))
 
 
@@ -70,76 +101,15 @@ def _dtw(query: PointSet, others: Sequence[PointSet]) -> Floats:
     return _best_walks(query.points, others, np.add)
 
 
-_MEASURES: dict[str, Callable[[PointSet, Sequence[PointSet]], Floats]] = {
-    "chamfer": _chamfer,
-    "hausdorff": _hausdorff,
-    "wasserstein": _wasserstein,
-    "frechet": _frechet,
-    "dtw": _dtw,
-}
+_OF_GAPS = {"chamfer": _chamfer, "hausdorff": _hausdorff}
+_OF_SETS = {"wasserstein": _wasserstein, "frechet": _frechet, "dtw": _dtw}
 
 
 def _of_pair(name: str) -> Callable[[PointSet, PointSet], float]:
     return lambda query, other: distances(name, query, [other])[0]
 
 
-DISTANCES = {name: _of_pair(name) for name in _MEASURES}
-
-
-def _gaps(query: Floats, others: Sequence[PointSet]) -> tuple[Floats, Floats, Ints]:
-    """How far each other set is from each query point, and each other point from the query.
-
-    The other sets' points are numbered through, and the third result is where each set starts.
-    """
-    sizes = np.array([len(one.points) for one in others])
-    starts = sizes.cumsum() - sizes
-    points = np.concatenate([one.points for one in others])
-    size, dim = query.shape
-    if dim > _TREE_DIMS or size * sizes.mean() <= _TREE_PAIRS * (size + sizes.mean()):
-        return *_by_products(query, points, starts), starts
-    from scipy.spatial import KDTree
-
-    there = [KDTree(one.points, balanced_tree=False).query(query)[0] for one in others]
-    return np.array(there), KDTree(query).query(points)[0], starts
-
-
-def _by_products(query: Floats, points: Floats, starts: Ints) -> tuple[Floats, Floats]:
-    """Squares come from |a|^2 - 2ab + |b|^2, or from a - b where that sum cancels."""
-    size, dim = query.shape
-    center = query.mean(axis=0)
-    ours = _lifted(query, center, dim)
-    ours[:, :dim] *= -2
-    theirs = _lifted(points, center, dim + 1).T
-    cancelled = _CANCELLED * ours[:, dim].max()
-
-    # Floats that are not negative sort like their bits, and integer minima are quicker.
-    there = np.full((size, len(starts)), np.inf).view(np.int64)
-    back = np.empty(len(points), np.int64)
-    step = max(_CACHED_PAIRS // size, min(dim, 64))
-    for start in range(0, len(points), step):
-        squares = ours @ theirs[:, start : start + step]
-        doubtful = np.flatnonzero(squares <= cancelled)
-        for part in range(0, len(doubtful), _CACHED_PAIRS // dim):
-            pairs = doubtful[part : part + _CACHED_PAIRS // dim]
-            rows, columns = np.divmod(pairs, squares.shape[1])
-            steps = query.take(rows, axis=0) - points.take(start + columns, axis=0)
-            squares.put(pairs, np.einsum("ij,ij->i", steps, steps))
-        bits = squares.view(np.int64)
-        bits.min(axis=0, out=back[start : start + step])
-        owners = slice(starts.searchsorted(start, "right") - 1, starts.searchsorted(start + step))
-        nearest = np.minimum.reduceat(bits, np.maximum(starts[owners] - start, 0), axis=1)
-        np.minimum(there[:, owners], nearest, out=there[:, owners])
-    return np.sqrt(there.view(np.float64).T, order="C"), np.sqrt(back.view(np.float64))
-
-
-def _lifted(points: Floats, center: Floats, squares_at: int) -> Floats:
-    """The points less `center`, and two more columns: their squared lengths, and ones."""
-    size, dim = points.shape
-    lifted = np.empty((size, dim + 2), order="F" if dim <= _TREE_DIMS else "C")
-    moved = np.subtract(points, center, out=lifted[:, :dim])
-    lifted[:, dim:] = 1
-    lifted[:, squares_at] = np.einsum("ij,ij->i", moved, moved)
-    return lifted
+DISTANCES = {name: _of_pair(name) for name in (*_OF_GAPS, *_OF_SETS)}
 
 
 def _best_walks(query: Floats, others: Sequence[PointSet], combine: np.ufunc) -> Floats:

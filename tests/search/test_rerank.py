@@ -64,6 +64,24 @@ def test_large_sets_far_from_the_origin_keep_their_accuracy(name, dim):
     assert rerank.distances(name, query, others) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.parametrize("name", ["chamfer", "hausdorff"])
+@pytest.mark.parametrize("noise", [0, 1e-7, 1e-4, 0.3])
+@pytest.mark.parametrize("scale", [1e-40, 1, 1e40])
+def test_the_nearest_k_stay_exact_when_the_rest_are_ruled_out(name, noise, scale):
+    random = np.random.default_rng(0)
+    points = 1e4 + random.normal(size=(80, 3))
+    spreads = random.permutation([noise] * 12 + [1] * 28)
+    query, *others = (
+        PointSet(scale * (points + spread * random.normal(size=(80, 3))), random.random(80))
+        for spread in [0, *spreads]
+    )
+    expected = np.array([TEXTBOOK[name](query, other) for other in others])
+    found = np.array(rerank.distances(name, query, others, k=5))
+    kept = np.isfinite(found)
+    assert kept[expected <= np.sort(expected)[4]].all() and kept.sum() <= 12
+    assert found[kept] == pytest.approx(expected[kept], rel=1e-9, abs=0)
+
+
 @pytest.mark.parametrize("name", rerank.DISTANCES)
 def test_a_set_is_at_zero_from_itself_whatever_weighs_nothing(name):
     points = 1e7 + np.random.default_rng(0).normal(size=(30, 3))
