@@ -1,96 +1,203 @@
 """The public face of a collection."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from slosh_db.base import limits, options
-from slosh_db.base.points import PointSet, Vectors, with_weights
+from slosh_db.base.display import html_table
+from slosh_db.base.points import Vectors, with_weights
+from slosh_db.base.progress import Progress, reporting
 from slosh_db.catalog import definition
-from slosh_db.catalog.definition import CollectionState
+from slosh_db.catalog.state import CollectionState
 from slosh_db.embedding import Embedding
-from slosh_db.errors import InvalidInput, NotFound, quoted
+from slosh_db.errors import InvalidInput, quoted
 from slosh_db.hashing import HashFamily
-from slosh_db.maintain import attach, build, check, info, write
-from slosh_db.maintain.build import Progress
-from slosh_db.maintain.write import Written
-from slosh_db.records import Hit, Key, Record, check_key
-from slosh_db.search.backends import Request
+from slosh_db.maintain import attach, check, info, refit, upkeep, write
+from slosh_db.records import Hits, Key, Record, Written, check_key, check_keys, json_object
+from slosh_db.search import options as search_options
 from slosh_db.search.cache import BucketCaches
-from slosh_db.search.rerank import DISTANCES
-from slosh_db.search.searcher import Reader, Where
+from slosh_db.search.options import Where, filter_text
+from slosh_db.search.searcher import Query, Searcher
 from slosh_db.storage import rows
-from slosh_db.storage.session import Session
-
-_NO_LIMIT = 2**31 - 1
+from slosh_db.storage.errors import ConnectionLost
 
 
 class Collection:
-    """Sets of one dimension under text keys. Get one from a Database; threads may share it."""
+    """Sets of one dimension under text keys. Get one from a `Database`; threads may share it.
+
+    Every method raises `NotFound` if the collection has been dropped, and `ServerError` if the
+    server cannot be reached or refuses. Where one takes `progress`, True draws bars in a terminal
+    or a notebook, and a function is called with a stage's name, how much is done, and the total.
+    """
 
     def __init__(self, state: CollectionState, caches: BucketCaches) -> None:
         self._state = state
-        self._reader = Reader(state, caches)
-        self._added = 0
+        self._searcher = Searcher(state, caches)
 
     def __repr__(self) -> str:
         return f"Collection({self.name!r}, dim={self.dim})"
 
+    def _repr_html_(self) -> str:
+        return html_table([("collection", self.name), *info.described(self.info())])
+
     @property
     def name(self) -> str:
+        """The collection's name."""
         return self._state.name
 
     @property
     def dim(self) -> int:
+        """How many coordinates a point has."""
         return self._state.definition.encoder.dim
 
     @property
     def normalize(self) -> str | None:
+        """What is done to each set before it is embedded, as of this client's last call."""
         return self._state.definition.encoder.normalize
 
     @property
     def embedding(self) -> Embedding:
+        """The embedding with all that it has learned, as of this client's last call."""
         return self._state.definition.encoder.embedding
 
     # Writing
 
-    def upsert(self, records: Iterable[Record], *, index: bool = True) -> Written:
+    def upsert(
+        self,
+        records: Iterable[Record],
+        *,
+        index: bool = True,
+        progress: Progress | bool | None = None,
+    ) -> Written:
         """Store the records, all or none, in place of any with the same keys.
 
-        A call with several new sets then builds the index, or rebuilds it if the collection has
-        doubled. `index=False` leaves that to a later `reindex`; the sets are found either way.
+        Args:
+            records: Any iterable, which is streamed in bounded memory.
+            index: Whether a call that adds several sets then does `reindex(if_needed=True)`.
+                The sets are found either way.
+            progress: See `Collection`.
+
+        Returns:
+            How many sets were added, replaced and unchanged.
+
+        Raises:
+            InvalidInput: If a record cannot be stored. The message names it.
         """
-        written = write.upsert(self._state, records)
-        self._added += written.added
-        built = self._state.definition.index
-        # Counting a large collection is too slow to do after every small call.
-        if index and written.added > 1 and self._added > (built.size // 20 if built else 0):
-            self._added = 0
-            build.maintain_after_write(self._state)
+        with reporting(progress) as tell:
+            written = write.upsert(self._state, records, tell)
+            live = self._state.definition
+            fewest = 1 if live.encoder.embedding.learns else 2
+            if index and written.added >= fewest and upkeep.worth_a_look(live, written.added):
+                upkeep.maintain_after_write(self._state, tell)
         return written
 
-    def delete(self, keys: Iterable[Key]) -> int:
-        """Returns how many of the sets there were."""
-        if isinstance(keys, str | bytes) or not isinstance(keys, Iterable):
-            raise InvalidInput(f"delete takes a list of keys, such as [{keys!r}]")
-        texts = [check_key(key) for key in keys]
-        return write.shared(self._state, lambda writer: writer.erase(texts))
+    def update_metadata(self, key: Key, metadata: Mapping[str, Any]) -> None:
+        """Set some fields of a set's metadata, and keep the others. It is not embedded again.
+
+        Args:
+            key: The set's key.
+            metadata: The top-level fields to set. None is stored as null.
+
+        Raises:
+            NotFound: If there is no such set.
+            InvalidInput: If the metadata cannot be stored as JSON.
+        """
+        text = check_key(key)
+        subject = f"the metadata of set {quoted(text)}"
+        if metadata is None:
+            raise InvalidInput(f"{subject} must be a JSON object")
+        given = {"name": self.name, "key": text, "metadata": json_object(metadata, subject)}
+        write.shared(self._state, lambda writer: writer.session.run("update_metadata", **given))
+
+    def delete(self, keys: Iterable[Key] | None = None, *, where: Where = None) -> int:
+        """Delete sets by key or by filter, in one transaction.
+
+        Args:
+            keys: A list of keys. Unknown ones are passed over.
+            where: A filter, in place of `keys`. It must test some field.
+
+        Returns:
+            How many sets were deleted.
+
+        Raises:
+            InvalidInput: If both or neither are given, or the filter is empty.
+        """
+        if (keys is None) == (where is None):
+            raise InvalidInput("delete takes either a list of keys or where=")
+        if keys is None:
+            given = {"name": self.name, "filter": filter_text(where)}
+            return int(
+                write.shared(self._state, lambda w: w.session.value("remove_matching", **given))
+            )
+        if isinstance(keys, Mapping) or hasattr(keys, "columns"):
+            warnings.warn(
+                f"delete takes this {type(keys).__name__} for a list of keys, and deletes the sets "
+                "named like its fields. Give a list of keys, or a filter as delete(where=...)",
+                stacklevel=2,
+            )
+        texts = check_keys(keys, "delete")
+        return write.shared(self._state, lambda writer: writer.remove(texts))
 
     def reindex(
         self,
         hashing: HashFamily | str | None = None,
         *,
         if_needed: bool = False,
-        progress: Progress | None = None,
+        progress: Progress | bool | None = None,
     ) -> bool:
-        """Build the index anew while searches and writes go on. Returns whether it did.
+        """Build the index anew, while searches and writes go on.
 
-        `if_needed` does so only where a bulk load would.
+        Args:
+            hashing: A hash family to switch to.
+            if_needed: Do so only once there are 1,000 sets, and then each time that they have
+                doubled. An embedding that learns is also refitted at each doubling.
+            progress: See `Collection`.
+
+        Returns:
+            Whether anything was rebuilt.
+
+        Raises:
+            InvalidInput: If the hash family is unknown.
         """
-        if if_needed and hashing is None:
-            return build.maintain(self._state, progress)
-        family = None if hashing is None else definition.family(hashing)
-        return build.rebuild(self._state, family, progress)
+        with reporting(progress) as tell:
+            if hashing is not None or not if_needed:
+                family = None if hashing is None else definition.family(hashing)
+                return upkeep.rebuild(self._state, tell, family)
+            if upkeep.maintain(self._state, tell):
+                return True
+            upkeep.clean_up(self._state)
+            return False
+
+    def refit(
+        self,
+        *,
+        preset: str | None = None,
+        embedding: Embedding | str | None = None,
+        normalize: str | None = None,
+        progress: Progress | bool | None = None,
+    ) -> None:
+        """Learn again from the stored sets, embed them all anew, and rebuild the index.
+
+        Searches and writes go on meanwhile, and the switch is one transaction. Vectors and
+        distances from before it cannot be compared with those after.
+
+        Args:
+            preset: A preset to switch to, or "none" for the default embedding.
+            embedding: An embedding to switch to, in place of a preset.
+            normalize: A mode to switch to, or "none".
+            progress: See `Collection`.
+
+        Raises:
+            InvalidInput: If the recipe does not suit the collection or one of its sets. Nothing
+                has changed then.
+        """
+        recipe = partial(refit.with_recipe, preset=preset, embedding=embedding, normalize=normalize)
+        with reporting(progress) as tell:
+            upkeep.rebuild(self._state, tell, recipe=recipe)
 
     def attach(
         self,
@@ -100,25 +207,46 @@ class Collection:
         *,
         weights_column: str | None = None,
         metadata_columns: Sequence[str] = (),
-        progress: Progress | None = None,
+        progress: Progress | bool | None = None,
     ) -> Written:
-        """As slosh.attach in SQL, but existing rows load at bulk speed, with the table in use."""
-        attach.link(self._state, table, key_column, points_column, weights_column, metadata_columns)
-        written = attach.backfill(self._state, progress)
-        build.maintain_after_write(self._state, progress)
+        """Keep the collection in step with a table, and load its rows while it stays in use.
+
+        Args:
+            table: The table's name, as SQL writes it.
+            key_column: A column with a unique constraint of its own.
+            points_column: A column of 2-D arrays of numbers.
+            weights_column: A column of 1-D arrays, with a weight for each point.
+            metadata_columns: Columns to keep as metadata.
+            progress: See `Collection`.
+
+        Returns:
+            What loading the existing rows did.
+
+        Raises:
+            InvalidInput: If the table cannot be followed, or a row holds no valid set.
+            NotFound: If there is no such table.
+        """
+        attach.add_triggers(
+            self._state, table, key_column, points_column, weights_column, metadata_columns
+        )
+        with reporting(progress) as tell:
+            written = attach.backfill(self._state, tell)
+            upkeep.maintain_after_write(self._state, tell)
         return written
 
     def detach(self) -> bool:
-        """Stop following a table, and keep the sets. Returns whether there was one."""
-        return bool(
-            self._state.pool.retrying(lambda session: session.value("detach", name=self.name))
-        )
+        """Stop following a table, and keep the sets.
+
+        Returns:
+            Whether there was a table.
+        """
+        return bool(self._state.pool.change("detach", name=self.name))
 
     # Searching
 
     def search(
         self,
-        points: ArrayLike,
+        points: ArrayLike | Record,
         k: int = 10,
         *,
         where: Where = None,
@@ -126,19 +254,39 @@ class Collection:
         weights: ArrayLike | None = None,
         rerank: str | None = None,
         candidates: int | None = None,
-    ) -> list[Hit]:
-        """The `k` nearest sets that match `where`, nearest first.
+        offset: int = 0,
+        keys: Iterable[Key] | None = None,
+        with_points: bool = False,
+    ) -> Hits:
+        """Find the sets nearest to a query.
 
-        `recall` is the share of the true nearest that should be found on average; 1 is exact.
-        `rerank` ("chamfer", "hausdorff" or "wasserstein") reorders the nearest `candidates` by
-        that distance on the raw points, and reports it.
+        Args:
+            points: The query, as an (n, dim) array or a `Record`.
+            k: How many sets to return. Fewer come only if fewer match.
+            where: A filter on the metadata, applied before the top k is taken.
+            recall: The share of the true nearest to find on average. 1 is exact.
+            weights: The weights of the query's points.
+            rerank: A distance on the raw points that reorders the nearest `candidates`, and is
+                reported: "chamfer", "hausdorff", "wasserstein", "frechet" or "dtw".
+            candidates: How many sets to rerank. The default is 100, or 4k if that is more.
+            offset: How many of the nearest to pass over. Exact pages join up.
+            keys: Search only among these sets.
+            with_points: Whether each hit gets its `points` and `weights`.
+
+        Returns:
+            The hits, nearest first. Ties break by key.
+
+        Raises:
+            InvalidInput: If the query or an option cannot be used.
         """
-        query = self._state.definition.encoder.check(points, weights, "the query")
-        return self._search([query], self._reader.request(k, where, recall), rerank, candidates)[0]
+        how = search_options.nearest(
+            k, where, recall, rerank, candidates, offset, keys, with_points
+        )
+        return self._searcher.search([_query(points, weights)], how)[0]
 
     def search_many(
         self,
-        sets: Iterable[ArrayLike],
+        sets: Iterable[ArrayLike | Record],
         k: int = 10,
         *,
         where: Where = None,
@@ -146,11 +294,23 @@ class Collection:
         weights: Sequence[ArrayLike | None] | None = None,
         rerank: str | None = None,
         candidates: int | None = None,
-    ) -> list[list[Hit]]:
-        """One list of hits for each set, as from `search`, in far fewer round trips."""
-        pairs, encoder = with_weights(sets, weights), self._state.definition.encoder
-        queries = [encoder.check(*pair, f"query {i}") for i, pair in enumerate(pairs)]
-        return self._search(queries, self._reader.request(k, where, recall), rerank, candidates)
+        offset: int = 0,
+        keys: Iterable[Key] | None = None,
+        with_points: bool = False,
+    ) -> list[Hits]:
+        """As `search` for each of `sets`, in far fewer round trips.
+
+        `weights` has an entry for each set. The other arguments and the errors are those of
+        `search`.
+
+        Returns:
+            One list of hits for each set.
+        """
+        how = search_options.nearest(
+            k, where, recall, rerank, candidates, offset, keys, with_points
+        )
+        pairs = with_weights(sets, weights)  # type: ignore[arg-type]
+        return self._searcher.search([_query(*pair) for pair in pairs], how)
 
     def neighbors(
         self,
@@ -161,129 +321,139 @@ class Collection:
         recall: float = 0.99,
         rerank: str | None = None,
         candidates: int | None = None,
-    ) -> list[Hit]:
-        """As `search` for a stored set, which is itself left out."""
-        request, text = self._reader.request(k, where, recall), check_key(key)
-        wanted = _shortlist(request.k, rerank, candidates)
-        vector = self._state.pool.retrying(lambda s: rows.vector_of(s, self._state.id, text))
-        if vector is None:
-            raise self._missing(text)
-        hits = self._reader.hits(request._replace(k=wanted + 1), 1, lambda *_: vector)[0]
-        hits = [hit for hit in hits if hit.key != text][:wanted]
-        if rerank is None:
-            return hits
-        stored = self.get(text)
-        return self._reranked(PointSet(stored.points, stored.weights), hits, rerank)[: request.k]
+        offset: int = 0,
+        keys: Iterable[Key] | None = None,
+        with_points: bool = False,
+    ) -> Hits:
+        """As `search`, by the stored set with this `key`, which is itself left out.
+
+        Returns:
+            The hits, nearest first.
+
+        Raises:
+            NotFound: If there is no such set.
+        """
+        how = search_options.nearest(
+            k, where, recall, rerank, candidates, offset, keys, with_points
+        )
+        return self._searcher.neighbors(check_key(key), how)
 
     def within(
         self,
-        points: ArrayLike,
+        points: ArrayLike | Record,
         radius: float,
         *,
         where: Where = None,
         recall: float = 1,
         weights: ArrayLike | None = None,
-    ) -> list[Hit]:
-        """All sets at most `radius` away, nearest first."""
-        query = self._state.definition.encoder.check(points, weights, "the query")
-        request = self._reader.request(_NO_LIMIT, where, recall, options.real("radius", radius))
-        return self._hits([query], request)[0]
+        keys: Iterable[Key] | None = None,
+        with_points: bool = False,
+    ) -> Hits:
+        """Find all sets at most `radius` away. The rest is as for `search`, but exact by default.
+
+        Returns:
+            The hits, nearest first.
+        """
+        how = search_options.within(radius, where, recall, keys, with_points)
+        return self._searcher.search([_query(points, weights)], how)[0]
 
     # Looking
 
     def get(self, key: Key) -> Record:
+        """Read the set with this `key`.
+
+        Returns:
+            The set, as it was given.
+
+        Raises:
+            NotFound: If there is none.
+        """
         text = check_key(key)
-        found = self._records([text])
+        found = self._searcher.records([text])
         if text not in found:
-            raise self._missing(text)
+            raise self._searcher.missing(text)
         return found[text]
 
-    def records(self) -> Iterator[Record]:
-        """Every set, in key order, streamed from one snapshot."""
-        with self._state.pool.session() as session, session.transaction(snapshot=True):
-            self._state.reload(session)
-            for some in rows.all_records(session, self._state.id):
-                yield from some
+    def records(self, *, where: Where = None) -> Iterator[Record]:
+        """Stream the sets that match the filter `where`, or all, from one snapshot.
+
+        Returns:
+            The sets in key order.
+        """
+        state, text, may_retry = self._state, filter_text(where), True
+        while True:
+            try:
+                with state.pool.session() as session, session.transaction(snapshot=True):
+                    state.reload(session)
+                    for some in rows.matching_records(session, state.id, state.name, text):
+                        may_retry = False  # another snapshot could not go on from here
+                        yield from some
+                return
+            except ConnectionLost:
+                if not may_retry:
+                    raise
+                may_retry = False
+
+    def count(self, *, where: Where = None) -> int:
+        """Count the sets that match the filter `where`, or all.
+
+        Returns:
+            Their number.
+        """
+        self._state.refresh()
+        return int(self._state.pool.value("count", name=self.name, filter=filter_text(where)))
 
     def sample_keys(self, count: int) -> list[str]:
-        """The keys of `count` sets, spread as if at random, and the same each time."""
-        size, pool = options.whole("count", count, 0, limits.K), self._state.pool
-        return pool.retrying(lambda s: s.column("some_keys", collection=self._state.id, size=size))
+        """Choose `count` sets, spread as if at random, and the same each time.
 
-    def count(self) -> int:
-        def work(session: Session) -> int:
-            self._state.reload(session)
-            return int(session.value("count", collection=self._state.id))
+        Returns:
+            Their keys.
+        """
+        size = options.whole("count", count, 0, limits.K)
+        return self._state.pool.retrying(lambda s: s.column("some_keys", name=self.name, size=size))
 
-        return self._state.pool.retrying(work)
+    def embed(self, points: ArrayLike | Record, weights: ArrayLike | None = None) -> Vectors:
+        """Embed a set, given as for `search`.
 
-    def embed(self, points: ArrayLike, weights: ArrayLike | None = None) -> Vectors:
-        """The vector that would be stored. The first write fixes what it is measured from."""
-        encoder = self._state.definition.encoder
-        if encoder.unit is None:
-            encoder = self._state.pool.retrying(self._state.reload).encoder
-        query = encoder.check(points, weights, "the query")
+        Returns:
+            The vector that would be stored. It holds until the first write or the next refit.
+
+        Raises:
+            InvalidInput: If the set cannot be used.
+        """
+        encoder = self._state.refresh().encoder
+        query = encoder.check(*_query(points, weights), "the query")
         vector: Vectors = encoder.vectors([query], lambda _: "the query")[0]
         return vector
 
     def info(self) -> info.Info:
+        """Describe the collection.
+
+        Returns:
+            Its sizes, settings and index.
+        """
         return self._state.pool.retrying(lambda session: info.read(self._state, session))
 
-    def check(self, *, repair: bool = False, progress: Progress | None = None) -> list[check.Fault]:
-        """What is wrong between sets, vectors and buckets. `repair` then rebuilds those parts."""
-        faults = check.find(self._state, progress)
-        if repair and faults:
-            check.repair(self._state, faults)
-        return faults
+    def check(
+        self, *, repair: bool = False, progress: Progress | bool | None = None
+    ) -> list[check.Fault]:
+        """Compare the raw sets with their vectors, their bucket rows and any attached table.
 
-    def _search(
-        self, queries: list[PointSet], request: Request, rerank: str | None, candidates: int | None
-    ) -> list[list[Hit]]:
-        wanted = _shortlist(request.k, rerank, candidates)
-        if rerank is None:
-            return self._hits(queries, request)
-        found = self._hits(queries, request._replace(k=wanted))
-        pairs = zip(queries, found, strict=True)
-        return [self._reranked(query, hits, rerank)[: request.k] for query, hits in pairs]
+        Args:
+            repair: Whether to then write what is wrong anew, from the table or the raw sets.
+            progress: See `Collection`.
 
-    def _hits(self, queries: list[PointSet], request: Request) -> list[list[Hit]]:
-        def name(row: int) -> str:
-            return "the query" if len(queries) == 1 else f"query {row}"
-
-        return self._reader.hits(
-            request,
-            len(queries),
-            lambda encoder, part: encoder.vectors(
-                queries[part], lambda row: name(part.start + row)
-            ),
-        )
-
-    def _reranked(self, query: PointSet, hits: list[Hit], rerank: str) -> list[Hit]:
-        encoder, measure = self._state.definition.encoder, DISTANCES[rerank]
-        query = encoder.normalized([query])[0].support()
-        result = []
-        for start in range(0, len(hits), 100):
-            for key, found in self._records([hit.key for hit in hits[start : start + 100]]).items():
-                other = encoder.normalized([PointSet(found.points, found.weights)])[0].support()
-                result.append(Hit(key, measure(query, other), dict(found.metadata or {})))
-        return sorted(result, key=lambda hit: (hit.distance, hit.key))
-
-    def _records(self, keys: list[str]) -> dict[str, Record]:
-        return self._state.pool.retrying(lambda s: rows.records_by_key(s, self._state.id, keys))
-
-    def _missing(self, key: str) -> NotFound:
-        self._state.pool.retrying(self._state.reload)  # raises if the whole collection is gone
-        return NotFound(f"collection {quoted(self.name)} has no set {quoted(key)}")
+        Returns:
+            The faults that were found, before any repair. A sound collection has none.
+        """
+        with reporting(progress) as tell:
+            findings = check.find(self._state, tell)
+            if repair:
+                check.repair(self._state, findings, tell)
+        return findings.within + findings.with_table
 
 
-def _shortlist(k: int, rerank: str | None, candidates: int | None) -> int:
-    if rerank is None:
-        if candidates is not None:
-            raise InvalidInput("candidates= only applies together with rerank=")
-        return k
-    options.choice("rerank", rerank, DISTANCES)
-    return (
-        max(100, 4 * k)
-        if candidates is None
-        else options.whole("candidates", candidates, k, limits.K)
-    )
+def _query(points: ArrayLike | Record, weights: ArrayLike | None) -> Query:
+    if not isinstance(points, Record):
+        return points, weights
+    return points.points, points.weights if weights is None else weights

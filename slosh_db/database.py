@@ -2,72 +2,65 @@
 
 import os
 import weakref
-from collections.abc import Callable
-from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from sqlalchemy import Engine
 
 from slosh_db.base import options
 from slosh_db.catalog import definition
-from slosh_db.catalog.definition import CollectionState
+from slosh_db.catalog.create import create
+from slosh_db.catalog.state import CollectionState
 from slosh_db.collection import Collection
 from slosh_db.embedding import Embedding
-from slosh_db.errors import InvalidInput, NotFound, quoted
+from slosh_db.errors import InvalidInput
 from slosh_db.hashing import HashFamily
 from slosh_db.records import check_name
 from slosh_db.search.cache import BucketCaches
-from slosh_db.storage import address, catalog, schema
-from slosh_db.storage.session import Pool, Session
-
-if TYPE_CHECKING:
-    from slosh_db.server.embedded import EmbeddedServer
+from slosh_db.server.access import Access
+from slosh_db.storage.session import Session
 
 Target = str | os.PathLike[str] | Engine | None
 
 
 def connect(target: Target = None, *, cache_mb: float = 256, migrate: bool = False) -> "Database":
-    """Open a folder (an embedded server), a postgresql:// URL or a SQLAlchemy Engine.
+    """Open a database. One without the `slosh` schema gets it.
 
-    The default is $SLOSH_DB, else a folder of the user's. A database without the `slosh` schema
-    gets it; an older schema is only upgraded with `migrate=True`. Up to `cache_mb` megabytes of
-    sketches are kept in this process to speed up repeated searches; 0 turns that off.
+    Args:
+        target: A folder for an embedded server, a postgresql:// URL or a SQLAlchemy Engine.
+            The default is $SLOSH_DB, or else a folder of the user's.
+        cache_mb: How many megabytes of bucket rows this process may keep, to speed up repeated
+            searches. 0 turns that off. The results are the same either way.
+        migrate: Whether to upgrade the schema of an older release. Back it up first.
+
+    Returns:
+        The database. Close it, or use it in a `with` block.
+
+    Raises:
+        ServerError: If the server cannot be started or reached.
+        SchemaError: If there is no pgvector, or the schema is of another release.
+        InvalidInput: If the target cannot be understood.
     """
     return Database(target, cache_mb, migrate)
 
 
 class Database:
-    """Close it, or use it in a `with` block. Threads may share it."""
+    """The collections of one PostgreSQL database. Get one from `connect`.
+
+    Threads may share it, and so may forked processes, which open connections of their own.
+    """
 
     def __init__(self, target: Target, cache_mb: float, migrate: bool) -> None:
         budget = options.positive("cache_mb", cache_mb) if cache_mb != 0 else 0
         self._caches = BucketCaches(int(budget * 2**20))
-        self._collections: dict[int, Collection] = {}
-        server = None
-        if isinstance(target, Engine) and target.dialect.driver == "psycopg":
-            if target.dialect.is_async:
-                raise InvalidInput("connect needs a synchronous Engine, or its URL")
-            self._params: Callable[[], address.Params] = lambda: address.params_of(target)
-            engine = target
-        else:
-            # COPY needs psycopg 3, so an engine with another driver only lends its URL.
-            place = (
-                address.params_of(target) if isinstance(target, Engine) else address.locate(target)
-            )
-            if isinstance(place, Path):
-                from slosh_db.server.embedded import EmbeddedServer
-
-                server = EmbeddedServer(place)
-                server.join()
-                self._params = server.params
-            else:
-                self._params = place.copy
-            engine = address.engine_for(self._params, server.log if server else str)
-        self._pool = Pool(engine, owned=engine is not target)
+        self._collections: dict[tuple[int, str], Collection] = {}
+        self._access = Access(target)
+        self._pool = self._access.pool
         # Tied to the caches, which each Collection keeps alive after its Database is dropped.
-        self._release = weakref.finalize(self._caches, _release, self._pool, server)
+        self._release = weakref.finalize(self._caches, self._access.close)
         try:
-            schema.open_schema(self._pool, migrate)
+            self._pool.open_schema(migrate)
+            if migrate:
+                self._embed_what_sql_could_not()
         except BaseException:
             self.close()
             raise
@@ -79,6 +72,7 @@ class Database:
         self.close()
 
     def close(self) -> None:
+        """Give back the connections, and stop an embedded server that nobody else uses."""
         self._caches.clear()
         self._release()
 
@@ -90,64 +84,115 @@ class Database:
     @property
     def url(self) -> str:
         """A URL that libpq accepts, without any password."""
-        return address.public_url(self._params())
+        return self._access.url
 
     def create_collection(
         self,
         name: str,
         dim: int,
         *,
+        preset: str | None = None,
         embedding: Embedding | str | None = None,
         hashing: HashFamily | str | None = None,
         normalize: str | None = None,
         exist_ok: bool = False,
     ) -> Collection:
-        """`normalize` is "center", "unit" or "lonlat". With `exist_ok`, an existing collection
-        is returned, provided that it agrees with the options that are given."""
+        """Create an empty collection.
+
+        Args:
+            name: Any text of up to 256 bytes.
+            dim: How many coordinates a point has.
+            preset: The options for a kind of data: "shapes", "rotated-shapes", "features",
+                "tracks" or "parts".
+            embedding: An embedding or its name, in place of a preset.
+            hashing: A hash family or its name.
+            normalize: "center", "unit" or "lonlat".
+            exist_ok: Whether to accept an existing collection that has the options given here.
+
+        Returns:
+            The collection.
+
+        Raises:
+            AlreadyExists: If the name is taken, without `exist_ok`.
+            InvalidInput: If an option cannot be used, or differs from the existing collection's.
+        """
         with self._pool.begin() as connection:
-            definition.create(connection, name, dim, embedding, hashing, normalize, exist_ok)
+            create(
+                connection,
+                name,
+                dim,
+                preset=preset,
+                embedding=embedding,
+                hashing=hashing,
+                normalize=normalize,
+                exist_ok=exist_ok,
+            )
         return self.collection(name)
 
     def collection(self, name: str) -> Collection:
+        """Open the collection with this `name`.
+
+        Returns:
+            The collection.
+
+        Raises:
+            NotFound: If there is none.
+        """
+
         def work(session: Session) -> Collection:
-            found = session.value("collection_id", name=check_name(name))
-            if found not in self._collections:
-                self._collections[found] = Collection(
-                    CollectionState(session, found, name), self._caches
-                )
+            found = session.value("collection_id", name=check_name(name)), name
+            if found in self._collections:
+                self._collections[found]._state.reload(session)
+            else:
+                state = CollectionState(self._pool, definition.load(session, *found, None))
+                self._collections[found] = Collection(state, self._caches)
             return self._collections[found]
 
         return self._pool.retrying(work)
 
     def collections(self) -> list[str]:
-        """The names, sorted."""
+        """List the collections.
+
+        Returns:
+            Their names, sorted.
+        """
         return self._pool.retrying(lambda session: session.column("collection_names"))
 
     def drop_collection(self, name: str) -> None:
-        """Delete the collection and its sets. A table that it followed keeps its rows."""
-        with self._pool.begin() as connection:
-            dropped = catalog.drop(connection, check_name(name))
-        if dropped is None:
-            raise NotFound(f"there is no collection {quoted(name)}")
-        self._collections.pop(dropped, None)
-        self._caches.drop(dropped)
+        """Delete the collection with this `name` and its sets. A followed table keeps its rows.
+
+        Raises:
+            NotFound: If there is none.
+        """
+        self._pool.change("drop_collection", name=check_name(name))
+        for collection_id, _ in [held for held in list(self._collections) if held[1] == name]:
+            self._collections.pop((collection_id, name), None)
+            self._caches.drop(collection_id)
 
     def distribute(self, shards: int = 32) -> bool:
-        """Spread all collections over a Citus cluster. Returns False if they already are."""
+        """Spread all collections over a Citus cluster.
+
+        Args:
+            shards: How many parts each large table gets.
+
+        Returns:
+            False if they were spread already.
+
+        Raises:
+            InvalidInput: If the database has no Citus, or the cluster has no workers.
+        """
         shards = options.whole("shards", shards, 1, 64_000)
-        with self._pool.session() as session:
-            self._pool.citus = session.value("has_citus")
-            if not self._pool.citus:
-                raise InvalidInput("this database has no Citus: run CREATE EXTENSION citus first")
-            if not session.value("citus_workers"):
-                raise InvalidInput("this Citus cluster has no workers: see citus_add_node")
-            with session.transaction():
-                spread = bool(session.value("distribute", shards=shards))
-        schema.open_schema(self._pool, upgrade=True)  # the functions' settings depend on it
+        self._pool.inspect()
+        if not self._pool.server.citus:
+            raise InvalidInput("this database has no Citus: run CREATE EXTENSION citus first")
+        if not self._pool.value("citus_workers"):
+            raise InvalidInput("this Citus cluster has no workers: see citus_add_node")
+        spread = bool(self._pool.change("distribute", shards=shards))
+        self._pool.open_schema(upgrade=True)  # the functions' settings depend on it
         return spread
 
-
-def _release(pool: Pool, server: "EmbeddedServer | None") -> None:
-    pool.close()
-    if server is not None:
-        server.leave()
+    def _embed_what_sql_could_not(self) -> None:
+        """After pgvector was dropped, an upgrade restores only the vectors that SQL can compute."""
+        for collection in map(self.collection, self.collections()):
+            if self._pool.value("lacks_vectors", **collection._state.definition.scope):
+                collection.check(repair=True)

@@ -13,12 +13,12 @@ import numpy as np
 
 from slosh_db.base import limits, options
 from slosh_db.base.points import Floats, PointSet
+from slosh_db.base.progress import Progress
 from slosh_db.collection import Collection
 from slosh_db.embedding import SlicedWasserstein, from_settings, presets
 from slosh_db.embedding.normalize import normalized
 from slosh_db.embedding.presets import Preset
 from slosh_db.errors import InvalidInput, NotFound, quoted
-from slosh_db.maintain.build import Progress
 from slosh_db.records import Hit
 
 __all__ = ["Comparison", "Measurement", "compare", "evaluate", "label_scores"]

@@ -3,7 +3,8 @@
 import json
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
+from itertools import chain
 from numbers import Integral
 from typing import Any
 from uuid import UUID
@@ -11,6 +12,8 @@ from uuid import UUID
 import numpy as np
 
 from slosh_db.base import limits
+from slosh_db.base.display import html_table
+from slosh_db.base.points import Floats
 from slosh_db.errors import InvalidInput, quoted
 
 Key = str | int | UUID
@@ -21,7 +24,14 @@ _MAPPINGS = (dict, Mapping)  # the first is far quicker to test for
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Record:
-    """A set of points under a key. `points` is anything NumPy reads as an (n, dim) array."""
+    """A set of points under a key. It is checked when it is stored.
+
+    Attributes:
+        key: Text, an integer or a UUID. It is stored, and comes back, as text.
+        points: Anything that NumPy reads as an (n, dim) array. It comes back as float64.
+        metadata: A JSON object, which filters test.
+        weights: One number of at least 0 for each point. Only their ratios count.
+    """
 
     key: Key
     points: Any
@@ -40,15 +50,123 @@ class Record:
 
 @dataclass(slots=True)
 class Hit:
+    """A set that a search found.
+
+    Attributes:
+        key: The set's key.
+        distance: Its distance from the query.
+        metadata: Its metadata.
+    """
+
     key: str
     distance: float
     metadata: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def points(self) -> Floats | None:
+        """The set's points if the search asked for them with `with_points=True`, or else None."""
+        return None
+
+    @property
+    def weights(self) -> Floats | None:
+        """The weights of those points, if it has any."""
+        return None
+
+
+class HitWithPoints(Hit):
+    """The points are no field, so that a hit still unpacks, prints and compares by three."""
+
+    __slots__ = ("_record",)
+
+    def __init__(self, hit: Hit, record: Record) -> None:
+        super().__init__(hit.key, hit.distance, hit.metadata)
+        self._record = record
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Hit) and astuple(self) == astuple(other)
+
+    __hash__ = None  # type: ignore[assignment]
+
+    @property
+    def points(self) -> Floats:
+        return np.asarray(self._record.points)
+
+    @property
+    def weights(self) -> Floats | None:
+        return None if self._record.weights is None else np.asarray(self._record.weights)
+
+
+class Hits(list[Hit]):
+    """The list that a search returns, nearest first. A notebook shows it as a table."""
+
+    __slots__ = ()
+
+    def _repr_html_(self) -> str:
+        rows = [(hit.key, f"{hit.distance:.6g}", hit.metadata or "") for hit in self[:100]]
+        return html_table([("key", "distance", "metadata"), *rows], left_out=len(self) - len(rows))
+
+
+@dataclass(frozen=True)
+class Written:
+    """What a write did.
+
+    Attributes:
+        added: How many sets were new.
+        replaced: How many took the place of a different set with the same key.
+        unchanged: How many were stored already.
+    """
+
+    added: int = 0
+    replaced: int = 0
+    unchanged: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.added:,} added, {self.replaced:,} replaced, {self.unchanged:,} unchanged"
+
+    @property
+    def total(self) -> int:
+        """The sum of the three."""
+        return self.added + self.replaced + self.unchanged
+
+    def __add__(self, other: "Written") -> "Written":
+        return Written(*map(int.__add__, astuple(self), astuple(other)))
+
+
+def to_columns(items: Iterable[Hit] | Iterable[Record]) -> dict[str, list[Any]]:
+    """Turn hits or records into columns, for `pandas.DataFrame`, `polars.DataFrame` or Arrow.
+
+    Args:
+        items: Hits or records. Each becomes a row.
+
+    Returns:
+        `key`, any `distance`, `points` and `weights` (as lists), and a column for each metadata
+        field, with None where a set lacks it. A field with one of those four names gets the prefix
+        `metadata.`.
+    """
+    own = ("key", "distance", "points", "weights")
+    rows = []
+    for item in items:
+        row: dict[str, Any] = {"key": str(item.key)}
+        for name in own[1:]:
+            if (value := getattr(item, name, None)) is not None:
+                row[name] = np.asarray(value).tolist()
+        for name, value in (item.metadata or {}).items():
+            row[f"metadata.{name}" if name in own else name] = value
+        rows.append(row)
+    names = dict.fromkeys(chain(["key"], *rows))
+    return {name: [row.get(name) for row in rows] for name in names}
 
 
 def check_key(key: object) -> str:
     if not isinstance(key, str) and (isinstance(key, bool) or not isinstance(key, Integral | UUID)):
         raise InvalidInput(f"a key must be text, an integer or a UUID, not {key!r}")
     return check_text(str(key), "a key", limits.KEY_BYTES)
+
+
+def check_keys(keys: object, taker: str) -> list[str]:
+    if isinstance(keys, str | bytes) or not isinstance(keys, Iterable):
+        raise InvalidInput(f"{taker} takes a list of keys, such as [{keys!r}]")
+    return [check_key(key) for key in keys]
 
 
 def check_name(name: object) -> str:
@@ -78,6 +196,8 @@ def json_object(value: object, subject: str) -> str:
     try:
         _check_names(value, limits.METADATA_DEPTH)
         text = _encode_json(value)
+    except OverflowError:
+        raise InvalidInput(f"{subject} has a number beyond 1e4000") from None
     except (TypeError, ValueError) as error:
         raise InvalidInput(f"{subject} cannot be stored as JSON: {error}") from None
     if "\\u0000" in text and re.search(r"(?<!\\)(\\\\)*\\u0000", text):
@@ -96,7 +216,11 @@ def _check_names(value: object, depth: int) -> None:
         items = value.values()
     elif isinstance(value, list | tuple):
         items = value
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        items = value.flat
     for item in items:
+        if isinstance(item, int) and abs(item) > limits.JSON_NUMBER:
+            raise OverflowError
         if not isinstance(item, _SCALARS):
             _check_names(item, depth - 1)
 

@@ -8,7 +8,7 @@ import psycopg
 import pytest
 from click.testing import CliRunner
 from helpers import digit_records
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from psycopg.conninfo import make_conninfo
 from sqlalchemy import create_engine
 
@@ -20,6 +20,8 @@ settings.register_profile(
     max_examples=40,
     derandomize=True,
     deadline=None,
+    # Shrinking a failure that involves the server can take longer than all the tests.
+    phases=[Phase.explicit, Phase.generate] if not os.environ.get("SHRINK") else list(Phase),
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")

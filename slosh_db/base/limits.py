@@ -8,5 +8,6 @@ VECTOR_NORM = 1e17  # pgvector sums squares in float32
 NAME_BYTES = 256
 KEY_BYTES = 1024
 JSON_BYTES = 1_000_000
+JSON_NUMBER = 10**4000  # Python refuses to read much longer integers
 METADATA_DEPTH = 100
 K = 1_000_000

@@ -15,6 +15,8 @@ Floats = NDArray[np.float64]
 Vectors = NDArray[np.float32]
 Ints = NDArray[np.int64]
 
+NO_BUCKET = -(2**63)  # pads a row of bucket codes, where sets have different numbers of them
+
 _SAFE_SQUARES = limits.COORDINATE**2
 
 

@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from slosh_db import embedding as embeddings
 from slosh_db.base import limits, options
 from slosh_db.base.points import Floats, PointSet, Vectors, check_set
-from slosh_db.embedding import Embedding, SlicedWasserstein, normalize
+from slosh_db.embedding import Embedding, SlicedWasserstein, normalize, presets
 from slosh_db.errors import InvalidInput
 
+NO_PRESET = "none"
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Encoder:
     """A stored vector is (embedding - origin) / unit. The first write fixes both.
 
@@ -27,14 +29,24 @@ class Encoder:
     embedding: Embedding
     origin: Floats | None = None
     unit: float | None = None
+    preset: str | None = None
 
     @classmethod
-    def define(cls, dim: int, embedding: Embedding | str | None, mode: str | None) -> "Encoder":
-        dim = embedded_dim = options.whole("dim", dim, 1, limits.DIM)
-        if mode is not None and options.choice("normalize", mode, normalize.MODES) == "lonlat":
-            if dim != 2:
-                raise InvalidInput(f'normalize="lonlat" needs dim=2, not {dim}')
-            embedded_dim = 3
+    def define(
+        cls,
+        dim: int,
+        embedding: Embedding | str | None,
+        mode: str | None,
+        preset: str | None = None,
+    ) -> "Encoder":
+        dim = options.whole("dim", dim, 1, limits.DIM)
+        if preset == NO_PRESET:
+            preset = None
+        if preset is not None:
+            if embedding is not None:
+                raise InvalidInput("a preset chooses the embedding, so give only one of the two")
+            embedding, mode, _ = presets.expand(preset, dim, mode)
+        embedded_dim = normalize.embedded_dim(dim, mode)
         if embedding is None:
             embedding = SlicedWasserstein(embedded_dim)
         elif isinstance(embedding, str):
@@ -53,7 +65,31 @@ class Encoder:
                 f"the embedding has {embedding.length} numbers, and pgvector holds "
                 f"{limits.VECTOR_LENGTH}: shorten it, or give it compress="
             )
-        return cls(dim, mode, embedding)
+        return cls(dim, mode, embedding, preset=preset)
+
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        """All the numbers that are stored."""
+        return self.embedding.arrays | ({} if self.origin is None else {"origin": self.origin})
+
+    @property
+    def hashing(self) -> str | None:
+        """The hash family that the preset asks for, if it does."""
+        return self.preset and presets.expand(self.preset, self.dim, self.normalize).hashing
+
+    def equals(self, other: "Encoder") -> bool:
+        mine, theirs = (
+            (one.dim, one.normalize, one.unit, one.preset, one.embedding.settings, {*one.arrays})
+            for one in (self, other)
+        )
+        return mine == theirs and all(
+            np.array_equal(numbers, other.arrays[name]) for name, numbers in self.arrays.items()
+        )
+
+    def unfitted(self) -> "Encoder":
+        """The same recipe, with nothing taken from data."""
+        embedding = embeddings.from_settings(self.embedding.settings)
+        return replace(self, embedding=embedding, origin=None, unit=None)
 
     def check(self, points: ArrayLike, weights: ArrayLike | None, subject: str) -> PointSet:
         checked = check_set(points, weights, self.dim, subject)
@@ -66,10 +102,10 @@ class Encoder:
 
     def fixed_by(self, sets: Sequence[PointSet]) -> "Encoder":
         sets = self.normalized(sets)
-        embedding = self.embedding.fitted(sets)
-        wide = embedding.vectors(sets[:: len(sets) // 256 + 1])
-        middle = np.median(wide, axis=0)
-        size = float(np.median(np.abs(wide).max(axis=1)))
+        embedding = (self.unfitted() if self.embedding.learns else self).embedding.fitted(sets)
+        exact = embedding.vectors(sets[:: len(sets) // 256 + 1])
+        middle = np.median(exact, axis=0)
+        size = float(np.median(np.abs(exact).max(axis=1)))
         unit = 1.0
         if size and not 1e-9 <= size <= 1e12:
             # A power of two scales without rounding. The margin leaves room for other sizes.
@@ -77,14 +113,18 @@ class Encoder:
         origin = np.zeros_like(middle) if embedding.has_origin else middle
         return replace(self, embedding=embedding, origin=origin, unit=unit)
 
+    def float64_vectors(self, sets: Sequence[PointSet]) -> Floats:
+        """Before the origin is taken off."""
+        return self.embedding.vectors(self.normalized(sets))
+
     def vectors(self, sets: Sequence[PointSet], subject: Callable[[int], str]) -> Vectors:
-        wide = self.embedding.vectors(self.normalized(sets))
+        exact = self.float64_vectors(sets)
         if self.origin is not None:
-            wide -= self.origin
+            exact -= self.origin
         most = (limits.VECTOR_NORM * (self.unit or 1)) ** 2
-        if (squares := np.vecdot(wide, wide)).size and max(squares.tolist()) > most:
+        if (squares := np.vecdot(exact, exact)).size and max(squares.tolist()) > most:
             raise InvalidInput(
                 f"{subject(int(squares.argmax()))} is too far from the collection's first sets "
                 "for float32 distances"
             )
-        return (wide if self.unit in (1, None) else wide / (self.unit or 1)).astype(np.float32)
+        return (exact if self.unit in (1, None) else exact / (self.unit or 1)).astype(np.float32)

@@ -61,13 +61,18 @@ def target() -> str | None:
 def database(migrate: bool = False) -> "Database":
     """Open until the command ends."""
     import slosh_db
-    from slosh_db.storage import address
 
-    place = address.locate(target())
-    if isinstance(place, Path) and not (place / "postgres").exists():
-        output.tell(f"Making a new database in {place}.")
+    announce_new_folder()
     return click.get_current_context().with_resource(slosh_db.connect(target(), migrate=migrate))
 
 
 def collection(name: str) -> "Collection":
     return database().collection(name)
+
+
+def announce_new_folder() -> None:
+    from slosh_db.storage import address
+
+    place = address.locate(target())
+    if isinstance(place, Path) and not (place / "postgres").exists():
+        output.tell(f"Making a new database in {place}.")

@@ -6,7 +6,7 @@ from typing import Any
 from slosh_db import Collection, Database, InvalidInput
 from slosh_db.errors import quoted
 from slosh_db.formats import Found, Rejected
-from slosh_db.maintain.write import Written
+from slosh_db.records import Written
 
 _MOST_SETS = 8192
 _MOST_NUMBERS = 4_000_000

@@ -37,19 +37,24 @@ hashing = click.option(
     help="KMeans (default), PStable, Sign or Oporp; with options as in 'Sign(bits=1024)'.",
 )
 
-DEFINING = ("embedding", "hashing", "normalize")
+PRESETS = "shapes, rotated-shapes, features, tracks or parts"
+NORMALIZE_MODES = ("center", "unit", "lonlat")
+DEFINING = ("preset", "embedding", "hashing", "normalize")
+
+embedding = click.option(
+    "--embedding",
+    metavar="NAME",
+    help="In place of a preset: SlicedWasserstein (default), MinDist, VLAD or another; "
+    "with options as in 'MinDist(polyline=True)'.",
+)
 
 definition = combined(
-    click.option(
-        "--embedding",
-        metavar="NAME",
-        help="SlicedWasserstein (default), MinDist, Hyperplane, FSPool, GeM or Covariance; "
-        "with options as in 'MinDist(polyline=True)'.",
-    ),
+    click.option("--preset", metavar="NAME", help=f"The kind of data: {PRESETS}."),
+    embedding,
     hashing,
     click.option(
         "--normalize",
-        type=click.Choice(["center", "unit", "lonlat"]),
+        type=click.Choice(NORMALIZE_MODES),
         help="Ignore position, ignore position and scale, or read degrees as points on the globe.",
     ),
 )
@@ -71,7 +76,7 @@ searching = combined(
     ),
     click.option(
         "--rerank",
-        type=click.Choice(["chamfer", "hausdorff", "wasserstein"]),
+        type=click.Choice(["chamfer", "hausdorff", "wasserstein", "frechet", "dtw"]),
         help="Order a short list by this distance on the raw points.",
     ),
     click.option("--candidates", type=int, help="The length of that short list."),

@@ -2,16 +2,15 @@
 
 import csv
 import json
-import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import click
 
-# Control characters, and those that reorder the text around them.
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+from slosh_db.base.display import plural as plural
+from slosh_db.base.display import printable as printable
+from slosh_db.base.progress import progress_bars
 
 format_option = click.option(
     "--format",
@@ -22,10 +21,6 @@ format_option = click.option(
 )
 
 
-def printable(text: str) -> str:
-    return _UNPRINTABLE.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
-
-
 def speaks_unicode() -> bool:
     return (sys.stdout.encoding or "").lower().startswith("utf")
 
@@ -33,10 +28,6 @@ def speaks_unicode() -> bool:
 def tell(message: str) -> None:
     # Through sys.stderr, which a running progress bar takes over.
     print(printable(message), file=sys.stderr)
-
-
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def show_json(value: Any) -> None:
@@ -81,32 +72,4 @@ def _csv_cell(value: Any) -> Any:
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-@contextmanager
-def progress() -> Iterator[Callable[..., None]]:
-    """Gives update(stage, done, total, detail=""), which draws a bar if there is a terminal."""
-    from rich import progress as bars
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    columns = (
-        bars.TextColumn("{task.description}"),
-        bars.BarColumn(),
-        bars.TaskProgressColumn(),
-        bars.TextColumn("{task.fields[detail]}"),
-        bars.TimeRemainingColumn(),
-    )
-    with bars.Progress(
-        *columns,
-        console=console,
-        transient=True,
-        redirect_stdout=False,
-        disable=not console.is_terminal,
-    ) as bar:
-        tasks: dict[str, bars.TaskID] = {}
-
-        def update(stage: str, done: float, total: float | None, detail: str = "") -> None:
-            if stage not in tasks:
-                tasks[stage] = bar.add_task(stage, detail="")
-            bar.update(tasks[stage], completed=done, total=total, detail=detail)
-
-        yield update
+progress = progress_bars

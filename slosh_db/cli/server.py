@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import subprocess
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,34 +12,41 @@ import click
 
 from slosh_db.cli import app
 from slosh_db.cli.output import tell
+from slosh_db.errors import SchemaError
 
 if TYPE_CHECKING:
+    from slosh_db.server.access import Access
     from slosh_db.server.embedded import EmbeddedServer
 
 
-def _embedded() -> "EmbeddedServer | None":
+def _embedded() -> "EmbeddedServer":
+    from slosh_db.server.embedded import EmbeddedServer
     from slosh_db.storage import address
 
     place = address.locate(app.target())
     if not isinstance(place, Path):
-        return None
-    from slosh_db.server.embedded import EmbeddedServer
-
+        raise click.ClickException("the database is a server's URL, which slosh does not run")
     return EmbeddedServer(place)
 
 
-def _required() -> "EmbeddedServer":
-    server = _embedded()
-    if server is None:
-        raise click.ClickException("the database is a server's URL, which slosh does not run")
-    return server
+def _access() -> "Access":
+    """Open until the command ends, whatever the schema: a backup comes before an upgrade."""
+    from slosh_db.server.access import Access
+
+    app.announce_new_folder()
+    access = click.get_current_context().with_resource(closing(Access(app.target())))
+    try:
+        app.database()
+    except SchemaError as error:
+        tell(f"Note: {error}.")
+    return access
 
 
 @app.main.command()
 def start() -> None:
     """Start the embedded server, and leave it running until `slosh stop`."""
-    server = _required()
-    app.database()
+    server = _embedded()
+    _access()
     server.pin()
     tell(f"The server in {server.folder} is running. `slosh url` gives its address.")
 
@@ -46,16 +54,16 @@ def start() -> None:
 @app.main.command()
 def stop() -> None:
     """Stop the embedded server."""
-    tell("Stopped." if _required().stop() else "The server was not running.")
+    tell("Stopped." if _embedded().stop() else "The server was not running.")
 
 
 @app.main.command()
 def url() -> None:
     """Print the database's URL, without any password. An embedded server stays running."""
-    db, server = app.database(), _embedded()
-    if server is not None and server.pin():
+    access = _access()
+    if access.server is not None and access.server.pin():
         tell("The embedded server stays running until `slosh stop`.")
-    click.echo(db.url)
+    click.echo(access.url)
 
 
 @app.main.command(
@@ -65,23 +73,29 @@ def url() -> None:
 def psql(arguments: tuple[str, ...]) -> None:
     """Open psql on the database. ARGUMENTS go to psql."""
     from slosh_db.server import binaries
-    from slosh_db.storage import address
 
-    db, place = app.database(), address.locate(app.target())
+    access, environment = _access(), dict(os.environ)
+    if access.server is not None:
+        environment.pop("PGSERVICE", None)
     # A password on the command line would show in the process list.
-    secret = (
-        {}
-        if isinstance(place, Path) or "password" not in place
-        else {"PGPASSWORD": place["password"]}
-    )
+    if password := access.params().get("password"):
+        environment["PGPASSWORD"] = password
     program = shutil.which("psql") or binaries.program("psql")
     # Ctrl-C is for psql's query. A handler, unlike SIG_IGN, is not inherited.
     previous = signal.signal(signal.SIGINT, lambda *_: None)
     try:
-        status = subprocess.call([program, "--dbname", db.url, *arguments], env=os.environ | secret)
+        status = subprocess.call([program, "--dbname", access.url, *arguments], env=environment)
     finally:
         signal.signal(signal.SIGINT, previous)
     click.get_current_context().exit(status)
+
+
+@app.main.command()
+def sql() -> None:
+    """Print a script for psql that installs or upgrades the schema. It needs no server."""
+    from slosh_db.storage.script import install_script
+
+    click.echo(install_script())
 
 
 @app.main.command()

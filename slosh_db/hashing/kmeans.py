@@ -1,6 +1,7 @@
 """k-means LSH: a set's bucket is the centroid nearest to its sketch."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,7 +37,7 @@ class KMeansHasher(Hasher):
     def probe(self, vectors: Vectors, precise: bool = True) -> Probes:
         centered = self._centered(vectors)
         sketches = row_by_row(centered, self.arrays["axes"].T)
-        if precise or not self.settings["narrow"]:
+        if precise or not self.settings["float32"]:
             costs = self._relative_squares(sketches.astype(np.float64))
         else:
             costs = row_by_row(sketches, self._float32_expansion[0])
@@ -123,13 +124,20 @@ class KMeans(HashFamily):
         means = faiss.Kmeans(
             sketches.shape[1], buckets, niter=4, seed=self.seed, min_points_per_centroid=1
         )
-        means.train(sketches[np.sort(distinct)])
+        # OpenMP keeps its workers with the thread that started them, and after a fork that
+        # thread would wait for them for ever. So each training gets a thread of its own.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(means.train, sketches[np.sort(distinct)]).result()
         centroids = np.unique(means.centroids, axis=0)
         # Whether float32 can tell near centroids apart, which far clusters would prevent.
         some = centroids[:: len(centroids) // 100 + 1].astype(np.float64)
         gaps = np.sort(squared_distances(some, centroids.astype(np.float64)))[:, 1:2]
-        narrow = gaps.size > 0 and gaps.min() > 1e-3 * row_norms(centroids).max() ** 2
-        settings = {"buckets": len(centroids), "sketch": sketches.shape[1], "narrow": bool(narrow)}
+        in_float32 = gaps.size > 0 and gaps.min() > 1e-3 * row_norms(centroids).max() ** 2
+        settings = {
+            "buckets": len(centroids),
+            "sketch": sketches.shape[1],
+            "float32": bool(in_float32),
+        }
         return KMeansHasher(settings, arrays | {"centroids": centroids})
 
     def _bucket_count(self, count: int) -> int:

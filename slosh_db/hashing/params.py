@@ -1,4 +1,4 @@
-"""How hard a search must try for a recall. slosh._effort is the same in SQL."""
+"""How hard a search must try for a recall. slosh._search_params is the same in SQL."""
 
 import math
 from collections.abc import Sequence

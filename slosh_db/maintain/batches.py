@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from slosh_db.base import batching
 from slosh_db.base.points import Ints, PointSet
 from slosh_db.catalog.definition import Definition
 from slosh_db.catalog.encoder import Encoder
@@ -16,6 +17,7 @@ from slosh_db.storage import wire
 
 _MOST_SETS = 4096
 _MOST_NUMBERS = 3_000_000
+_SAMPLE_NUMBERS = 16_000_000
 
 
 class Entry(NamedTuple):
@@ -42,17 +44,17 @@ def checked(record: Record, encoder: Encoder, copy: bool = False) -> Entry:
 
 
 def batched(entries: Iterable[Entry], encoder: Encoder) -> Iterator[list[Entry]]:
-    """Batches of bounded memory. Of two entries with one key, the later one counts."""
-    batch: dict[str, Entry] = {}
-    numbers, length = 0, encoder.embedding.length
-    for entry in entries:
-        batch[entry.key] = entry
-        numbers += entry.set.points.size + length + len(entry.metadata) // 8
-        if len(batch) >= _MOST_SETS or numbers >= _MOST_NUMBERS:
-            yield list(batch.values())
-            batch, numbers = {}, 0
-    if batch:
-        yield list(batch.values())
+    length = encoder.embedding.length
+
+    def numbers(entry: Entry) -> int:
+        return entry.set.points.size + length + len(entry.metadata) // 8
+
+    return batching.batched(entries, numbers, _MOST_SETS, _MOST_NUMBERS)
+
+
+def sample_to_learn_from(sets: Iterable[PointSet]) -> list[PointSet]:
+    """As many of the first sets as fit in memory with ease."""
+    return next(batching.batched(sets, lambda one: one.points.size, 10**9, _SAMPLE_NUMBERS), [])
 
 
 @dataclass
@@ -65,7 +67,7 @@ class EncodedBatch:
     points: list[wire.Field]
     weights: list[wire.Field]
     vectors: list[wire.Field]
-    filing: tuple[Ints, Sketches] | None
+    bucket_rows: tuple[Ints, Sketches] | None
 
     def equals_stored(self, row: int, digest: bytes, metadata: str) -> bool:
         mine = hashlib.sha256(self.points[row][4:] + self.weights[row][4:]).digest()
@@ -73,7 +75,8 @@ class EncodedBatch:
 
 
 def encoded(batch: list[Entry], definition: Definition) -> EncodedBatch:
-    entries = sorted(batch, key=lambda entry: entry.key)
+    """Of two entries with one key, the later one counts."""
+    entries = [entry for _, entry in sorted({entry.key: entry for entry in batch}.items())]
     vectors = definition.encoder.vectors(
         [entry.set for entry in entries], lambda row: subject(entries[row].key)
     )

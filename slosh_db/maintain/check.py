@@ -1,19 +1,22 @@
-"""Verify a collection's sets, vectors and bucket rows against each other, and mend them."""
+"""Verify a collection's sets, vectors, bucket rows and table against each other, and mend them."""
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from slosh_db.base.points import Vectors
-from slosh_db.catalog.definition import CollectionState, Definition, Index
+from slosh_db.base.progress import Progress
+from slosh_db.catalog.definition import Definition, Index
+from slosh_db.catalog.state import CollectionState
+from slosh_db.embedding import VLAD, Embedding, LocalGeometry, Whitening
 from slosh_db.errors import InvalidInput
 from slosh_db.hashing.base import ROUNDING, Probes
-from slosh_db.maintain import batches, build, write
+from slosh_db.maintain import batches, upkeep, write
 from slosh_db.maintain.batches import Entry
-from slosh_db.maintain.build import Progress
-from slosh_db.maintain.write import Writer
+from slosh_db.maintain.writer import Writer
 from slosh_db.storage import rows, wire
 from slosh_db.storage.session import Row, Session
 
@@ -21,62 +24,68 @@ _UNUSABLE = "its raw set is unusable"
 
 
 class Fault(NamedTuple):
+    """Something that `check` found wrong.
+
+    Attributes:
+        key: The set that it concerns. It is empty for a fault of the attached table as a whole.
+        problem: What is wrong, in words.
+    """
+
     key: str
     problem: str
 
 
-def find(state: CollectionState, progress: Progress | None) -> list[Fault]:
-    faults: list[Fault] = []
-    with state.pool.session() as session, session.transaction(snapshot=True):
-        definition = state.reload(session)
-        total, done = session.value("count", collection=state.id), 0
-        strays = session.column("strays", collection=state.id, index=definition.index_id)
-        faults += [Fault(key, "it has a vector or a bucket row, but no set") for key in strays]
-        session.plan_by_key()
-        for records in rows.all_records(session, state.id):
-            entries = []
-            for record in records:
-                try:
-                    entries.append(batches.checked(record, definition.encoder))
-                except InvalidInput as error:
-                    faults.append(Fault(str(record.key), f"{_UNUSABLE}: {error}"))
-            faults += _compare(session, state.id, definition, entries)
-            done += len(records)
-            if progress:
-                progress("checking", done, max(total, done))
-    return faults
+class Findings(NamedTuple):
+    within: list[Fault]  # between the collection's own tables
+    with_table: list[Fault]
 
 
-def repair(state: CollectionState, faults: list[Fault]) -> None:
-    """Write each faulty set again from its raw points. An unusable one is left for the user."""
-    keys = sorted({key for key, problem in faults if not problem.startswith(_UNUSABLE)})
+def find(state: CollectionState, progress: Progress) -> Findings:
+    def work(session: Session) -> Findings:
+        with session.transaction(snapshot=True):
+            definition = state.reload(session)
+            session.run("check_unrestricted", name=state.name, work="check")
+            with_table = [Fault(*row) for row in session.run("table_faults", name=state.name)]
+            return Findings(list(_faults_within(session, definition, progress)), with_table)
+
+    return state.pool.retrying(work)
+
+
+def repair(state: CollectionState, findings: Findings, progress: Progress) -> None:
+    """Write each faulty set again from its row or its raw points. An unusable one is left."""
+    keys = sorted({key for key, problem in findings.within if not problem.startswith(_UNUSABLE)})
     for start in range(0, len(keys), 256):
-        some = keys[start : start + 256]
-
-        def rewrite(writer: Writer, some: list[str] = some) -> None:
-            session, encoder = writer.session, writer.definition.encoder
-            found = session.run("sets_by_key", collection=state.id, keys=some)
-            entries = [batches.checked(rows.record(row), encoder) for row in found]
-            writer.erase(some)
-            session.run("delete_vectors_by_key", collection=state.id, keys=some)
-            session.run("delete_bucket_rows", index=writer.definition.index_id, keys=some)
-            session.run("note_written", collection=state.id, keys=some)
-            writer.store(entries)
-
-        write.alone(state, rewrite)
-    if state.definition.index is not None:
-        build.rebuild(state, None, None)  # in case the index's own numbers were the fault
+        write.alone(state, partial(Writer.rederive, keys=keys[start : start + 256]))
+    if keys := sorted({key for key, _ in findings.with_table if key}):
+        state.pool.change("repair_from_table", name=state.name, keys=keys)
+    if findings.within and state.definition.index is not None:
+        upkeep.rebuild(state, progress)  # in case the index's own numbers were the fault
 
 
-def _compare(
-    session: Session, collection_id: int, definition: Definition, entries: list[Entry]
-) -> Iterator[Fault]:
+def _faults_within(session: Session, definition: Definition, progress: Progress) -> Iterator[Fault]:
+    total, done = session.value("size", **definition.scope), 0
+    for key in session.column("strays", **definition.scope):
+        yield Fault(key, "it has a vector or a bucket row, but no set")
+    session.plan_by_key()
+    for found in rows.all_sets(session, definition.collection_id):
+        entries = []
+        for row in found:
+            try:
+                entries.append(batches.checked(rows.record(row), definition.encoder))
+            except InvalidInput as error:
+                yield Fault(row[0], f"{_UNUSABLE}: {error}")
+        yield from _compare(session, definition, entries)
+        done += len(found)
+        progress("checking", done, max(total, done))
+
+
+def _compare(session: Session, definition: Definition, entries: list[Entry]) -> Iterator[Fault]:
     encoder, keys = definition.encoder, [entry.key for entry in entries]
-    stored = {
-        row[0]: row for row in session.run("vectors_by_key", collection=collection_id, keys=keys)
-    }
+    stored = {row[0]: row for row in session.run("vectors_by_key", keys=keys, **definition.scope)}
     expected = encoder.vectors([one.set for one in entries], lambda i: batches.subject(keys[i]))
     origin = 0 if encoder.origin is None else np.linalg.norm(encoder.origin) / (encoder.unit or 1)
+    # Scale-free vectors are worked out in float32, whatever the set's extent.
+    origin_slack = 1e-4 if _is_scale_free(encoder.embedding) else 1e-12 * origin
     sound = []
     for entry, vector in zip(entries, expected, strict=True):
         row = stored.get(entry.key)
@@ -87,7 +96,7 @@ def _compare(
         extent = np.ptp(encoder.normalized([entry.set])[0].points, axis=0).max() / (
             encoder.unit or 1
         )
-        slack = 1e-5 * (extent + _norm(vector)) + 1e-12 * origin
+        slack = 1e-5 * (extent + _norm(vector)) + origin_slack
         if not _close(wire.read_vectors([row[1]])[0], vector, slack):
             yield Fault(entry.key, "its vector does not match its points")
         elif not batches.same_json(entry.metadata, row[2]):
@@ -95,21 +104,27 @@ def _compare(
         else:
             sound.append(row)
     if definition.index is not None and sound:
-        yield from _compare_filing(session, definition.index, sound)
+        yield from _compare_buckets(session, definition.index, sound)
 
 
-def _compare_filing(session: Session, index: Index, found: list[Row]) -> Iterator[Fault]:
+def _is_scale_free(embedding: Embedding) -> bool:
+    return isinstance(embedding, LocalGeometry | VLAD | Whitening) or (
+        hasattr(embedding, "inner") and _is_scale_free(embedding.inner)
+    )
+
+
+def _compare_buckets(session: Session, index: Index, found: list[Row]) -> Iterator[Fault]:
     keys, vectors = rows.keyed_vectors(found)
-    filed = defaultdict(list)
-    for key, *rest in session.run("filed_by_key", index=index.id, keys=keys):
-        filed[key].append(rest)
+    stored = defaultdict(list)
+    for key, *rest in session.run("bucket_rows_by_key", index=index.id, keys=keys):
+        stored[key].append(rest)
     probes = index.hasher.probe(vectors)
     for row, key in enumerate(keys):
-        if len(filed[key]) != index.hasher.tables:
-            yield Fault(key, f"it has {len(filed[key])} bucket rows, not {index.hasher.tables}")
-        elif not all(_holds_sketch(probes, row, *one[1:]) for one in filed[key]):
+        if len(stored[key]) != index.hasher.tables:
+            yield Fault(key, f"it has {len(stored[key])} bucket rows, not {index.hasher.tables}")
+        elif not all(_holds_sketch(probes, row, *one[1:]) for one in stored[key]):
             yield Fault(key, "its sketch does not match its vector")
-        elif not index.hasher.could_assign(probes, row, [one[0] for one in filed[key]]):
+        elif not index.hasher.could_assign(probes, row, [one[0] for one in stored[key]]):
             yield Fault(key, "it sits in the wrong bucket")
 
 

@@ -4,27 +4,59 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from slosh_db.catalog.definition import CollectionState, Index
+from slosh_db.base.display import plural
+from slosh_db.catalog.definition import Definition, Index
+from slosh_db.catalog.state import CollectionState
 from slosh_db.embedding import Embedding
 from slosh_db.hashing import HashFamily
-from slosh_db.maintain import build
+from slosh_db.maintain import upkeep
 from slosh_db.storage.session import Session
 
 
 @dataclass(frozen=True)
 class IndexInfo:
+    """A collection's live index.
+
+    Attributes:
+        built_at: When it was built.
+        built_on: How many sets there were then.
+        settings: The hash family's options, as the build chose them.
+        used_buckets: How many buckets hold a set.
+        median_bucket: How many sets the median one holds.
+        largest_bucket: How many sets the largest one holds.
+        recalls: For each measured recall at k=10, the buckets and the short list of a first pass.
+    """
+
     built_at: datetime
     built_on: int
     settings: dict[str, Any]
     used_buckets: int
     median_bucket: int
     largest_bucket: int
-    # For each measured recall at k=10, the buckets and the short list of a first pass.
     recalls: dict[float, tuple[int, int]]
 
 
 @dataclass(frozen=True)
 class Info:
+    """What `Collection.info` tells.
+
+    Attributes:
+        name: The collection's name.
+        dim: How many coordinates a point has.
+        count: How many sets the role can see.
+        normalize: What is done to each set before it is embedded.
+        embedding: The embedding, with its options.
+        hashing: The hash family, with its options.
+        attached_to: The table that the collection follows, if any.
+        set_bytes: The size of the raw sets. PostgreSQL adds row headers and B-trees to all three.
+        vector_bytes: The size of the vectors.
+        bucket_bytes: The size of the bucket rows.
+        index: The live index, if there is one.
+        reindex_advice: Why `reindex(if_needed=True)` or `reindex()` would help, if it would.
+        preset: The preset that chose the options, if one did.
+        fitted_on: How many sets there were when the embedding last learned, if it is one that does.
+    """
+
     name: str
     dim: int
     count: int
@@ -32,22 +64,22 @@ class Info:
     embedding: Embedding
     hashing: HashFamily
     attached_to: str | None
-    # Of the data alone: PostgreSQL adds row headers and B-trees.
     set_bytes: int
     vector_bytes: int
     bucket_bytes: int
     index: IndexInfo | None
-    # Why a reindex would help, if it would.
     reindex_advice: str | None
+    preset: str | None = None
+    fitted_on: int | None = None
 
 
 def read(state: CollectionState, session: Session) -> Info:
     with session.transaction(snapshot=True):
         definition = state.reload(session)
-        count = session.value("count", collection=state.id)
+        count = session.value("count", name=state.name, filter=None)
         sizes = session.run("sizes", collection=state.id, index=definition.index_id)[0]
         index = None if definition.index is None else _index_info(session, definition.index)
-        table = session.value("link", name=state.name)
+        table = session.value("attachment", name=state.name)
     encoder = definition.encoder
     return Info(
         name=state.name,
@@ -61,7 +93,9 @@ def read(state: CollectionState, session: Session) -> Info:
         vector_bytes=sizes[1],
         bucket_bytes=sizes[2],
         index=index,
-        reindex_advice=_advice(count, index),
+        reindex_advice=_advice(definition, count, index),
+        preset=encoder.preset,
+        fitted_on=(definition.fitted_on or 0) if encoder.embedding.learns else None,
     )
 
 
@@ -78,11 +112,68 @@ def _index_info(session: Session, index: Index) -> IndexInfo:
     return IndexInfo(index.built_at, index.size, settings, used, median, largest, recalls)
 
 
-def _advice(count: int, index: IndexInfo | None) -> str | None:
+def _advice(definition: Definition, count: int, index: IndexInfo | None) -> str | None:
+    if upkeep.needs_refit(definition, count):
+        return f"the embedding learned from {definition.fitted_on or 0:,} sets, of {count:,}"
     if index is None:
-        return "every search scans all sets" if build.outgrown(count, None) else None
-    if build.outgrown(count, index.built_on):
+        return "every search scans all sets" if upkeep.outgrown(count, None) else None
+    if upkeep.outgrown(count, index.built_on):
         return f"the index was built on {index.built_on:,} sets, and there are {count:,}"
     if "buckets" in index.settings and index.largest_bucket > max(1000, 100 * index.median_bucket):
         return "one bucket is crowded: the data has drifted, or it holds many duplicates"
     return None
+
+
+def described(found: Info) -> list[tuple[str, Any]]:
+    """As rows of a name and a value, for people."""
+    from rich.filesize import decimal
+
+    embedding = found.embedding
+    rows: list[tuple[str, Any]] = [
+        ("sets", f"{found.count:,}, of {found.dim}-D points"),
+        ("preset", found.preset),
+        ("normalize", found.normalize),
+        ("follows", found.attached_to),
+        ("embedding", f"{type(embedding).__name__}, {embedding.length:,} numbers"),
+        ("", _settings(embedding.settings)),
+        ("", None if found.fitted_on is None else f"learned at {plural(found.fitted_on, 'set')}"),
+        ("hashing", type(found.hashing).__name__),
+        (
+            "data",
+            f"{decimal(found.set_bytes)} of sets, {decimal(found.vector_bytes)} of vectors, "
+            f"{decimal(found.bucket_bytes)} of buckets",
+        ),
+    ]
+    if (index := found.index) is None:
+        rows.append(("index", "none; searches scan, and are exact"))
+    else:
+        balance = f"median {index.median_bucket:,} sets, largest {index.largest_bucket:,}"
+        rows += [
+            (
+                "index",
+                f"built {index.built_at:%Y-%m-%d %H:%M %Z} on {plural(index.built_on, 'set')}",
+            ),
+            ("", _settings(index.settings)),
+            ("buckets", f"{index.used_buckets:,} in use; {balance}"),
+        ]
+        for recall in (0.9, 0.99, 0.999):
+            effort = index.recalls.get(recall)
+            first = "{} buckets and a short list of {} in the first pass"
+            rows.append(
+                (f"recall {recall}", first.format(*effort) if effort else "by exact search")
+            )
+    rows.append(
+        ("reindex", f"advised: {found.reindex_advice}" if found.reindex_advice else "not needed")
+    )
+    return [row for row in rows if row[1] is not None]
+
+
+def _settings(settings: dict[str, Any]) -> str:
+    shown = {
+        name: f"[{len(value)} points]" if isinstance(value, list) and len(value) > 2 else value
+        for name, value in settings.items()
+        if name not in ("kind", "dim") and value is not None
+    }
+    if "inner" in shown:
+        shown["inner"] = f"{settings['inner']['kind']}({_settings(settings['inner'])})"
+    return " ".join(f"{name}={value}" for name, value in shown.items())

@@ -1,16 +1,18 @@
 """Alembic's autogenerate: leave the `slosh` schema alone, and attach or drop collections."""
 
+import json
 from typing import Any
 
 from alembic.autogenerate import comparators, renderers
 from alembic.autogenerate.api import AutogenContext
 from alembic.operations import ops
 from alembic.util import DispatchPriority, PriorityDispatchResult
-from sqlalchemy import Row
+from sqlalchemy import Connection, Row, text
 
 from slosh_db.catalog import definition
+from slosh_db.embedding import from_settings
 from slosh_db.orm.column import key_of, links, sql_name
-from slosh_db.storage import catalog, models
+from slosh_db.storage import models, schema
 
 
 class _Attach(ops.MigrateOperation):
@@ -72,7 +74,7 @@ def _compare(
     }
     attached = {
         (row.collection, row.schema, row.table, row.points_column): row
-        for row in catalog.attachments(connection)
+        for row in _attachments(connection)
     }
     # A collection that was attached by hand stays, unless its column goes.
     going = _dropped(kept, default)
@@ -103,10 +105,24 @@ def _arguments(row: Row[Any]) -> dict[str, Any]:
     return {
         "collection": row.collection,
         "dim": row.dim,
-        "embedding": repr(definition.restored_embedding(row.embedding)),
+        "embedding": repr(from_settings(json.loads(row.embedding))),
         "hashing": repr(definition.restored_family(row.hashing)),
         "normalize": row.normalize,
         "table": sql_name(row.schema, row.table),
         "key_column": row.key_column,
         "points_column": row.points_column,
     }
+
+
+def _attachments(connection: Connection) -> list[Row[Any]]:
+    """Each attached collection with its table, or nothing if the schema is not installed."""
+    if not schema.installed(schema.executor(connection)):
+        return []
+    statement = text(
+        "SELECT a.collection, n.nspname AS schema, t.relname AS table, a.key_column,"
+        " a.points_column, c.dim, c.normalize, c.embedding::text, c.hashing::text"
+        " FROM slosh.attachments a JOIN pg_class t ON t.oid = a.source"
+        " JOIN pg_namespace n ON n.oid = t.relnamespace"
+        " JOIN slosh.collections c ON c.name = a.collection"
+    )
+    return list(connection.execute(statement))

@@ -4,19 +4,31 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sqlalchemy import Column, Connection, Dialect, Double, Table, TypeDecorator, event
+from sqlalchemy import (
+    Column,
+    Connection,
+    Dialect,
+    Double,
+    Table,
+    TypeDecorator,
+    event,
+    func,
+    select,
+    text,
+)
 from sqlalchemy.dialects.postgresql import ARRAY
 from sqlalchemy.orm import MappedColumn, mapped_column
 
 from slosh_db.base.points import Floats, check_set
 from slosh_db.catalog import definition
+from slosh_db.catalog.create import create
 from slosh_db.catalog.encoder import Encoder
 from slosh_db.embedding import Embedding
 from slosh_db.errors import InvalidInput
 from slosh_db.hashing import HashFamily
 from slosh_db.records import check_name
-from slosh_db.storage import catalog, schema
-from slosh_db.storage.session import translated
+from slosh_db.storage import schema
+from slosh_db.storage.errors import translated
 
 
 class PointsType(TypeDecorator[Floats]):
@@ -111,16 +123,22 @@ def attach_column(
     _require_online(connection)
     with translated():
         schema.install(connection)
-        definition.create(connection, collection, dim, embedding, hashing, normalize, True)
-        catalog.attach(connection, collection, table, key_column, points_column)
+        options: dict[str, Any] = {"embedding": embedding, "hashing": hashing}
+        create(connection, collection, dim, normalize=normalize, exist_ok=True, **options)
+        connection.execute(
+            text(
+                "SELECT slosh.attach(:name, CAST(CAST(:table AS text) AS regclass), :key, :points)"
+            ),
+            {"name": collection, "table": table, "key": key_column, "points": points_column},
+        )
 
 
 def drop_collection(connection: Connection, collection: str) -> None:
     """Drop the collection, if there is one. For migrations."""
     _require_online(connection)
     with translated():
-        if catalog.installed(connection):
-            catalog.drop(connection, collection)
+        if schema.installed(schema.executor(connection)):
+            connection.execute(select(func.slosh.drop_collection(collection, True)))
 
 
 def _require_online(connection: object) -> None:

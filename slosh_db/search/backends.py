@@ -1,116 +1,122 @@
-"""The steps of a search, each taken for many queries in one round trip."""
+"""Run a plan's steps, each for many queries in one round trip."""
 
 import json
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from slosh_db.base.points import Ints, Vectors
-from slosh_db.catalog.definition import Definition, Rebuilt
+from slosh_db.catalog.definition import Definition
 from slosh_db.hashing.base import Sketches
 from slosh_db.search.cache import BucketCache
+from slosh_db.search.steps import Answer, Plan, Probe, RangeSearch, Request, Scan
 from slosh_db.storage import wire
 from slosh_db.storage.session import Session
 
 
+class DefinitionChanged(Exception):
+    """The collection is no longer at the version that the search began with."""
+
+
+class Restricted(Exception):
+    """Row-level security lets this role see only some sets."""
+
+
 class CacheBehind(Exception):
-    """Sets were written since the cache's snapshot, or some of the `doubtful` places are empty."""
+    """Sets were written since the cache's snapshot, or some of the `doubtful` ctids are empty."""
 
     def __init__(self, doubtful: Ints | None = None) -> None:
         self.doubtful = doubtful
 
 
-class Request(NamedTuple):
-    collection_id: int
-    k: int
-    recall: float
-    radius: float | None = None
-    filter: str | None = None
-
-
-class Answer(NamedTuple):
-    keys: list[str]
-    distances: list[float]
-    metadata: list[dict[str, Any]]
-    seen: int
-    edge: float | None = None  # the sketch distance at which the short list was cut, if it was
-    places: Sequence[int] = ()  # a cache's short list
-
-
-class Region(NamedTuple):
-    """The sets in these buckets whose sketches lie within `bound`, for the query in `row`."""
-
-    row: int
-    codes: Ints
-    bound: float
-    first: Answer | None
+# What the server replies in place of answers.
+_REFUSALS = {"changed": DefinitionChanged, "restricted": Restricted, "written": CacheBehind}
 
 
 class SearchBackend:
-    """The server does all the work: see storage/sql/passes.sql."""
+    """The server does all the work: see `_run_steps` in storage/sql/steps.sql."""
 
     def __init__(
         self, session: Session, definition: Definition, request: Request, vectors: Vectors
     ) -> None:
         self._session = session
-        self._index = definition.index
+        self._definition = definition
         self._request = request
         self._vectors = vectors
 
-    def scan(self, rows: list[int], budget: int | None = None) -> list[Answer]:
-        return self._take(rows, [{"budget": budget}] * len(rows))
+    def run(self, plan: Plan) -> list[Answer]:
+        try:
+            step = next(plan)
+            while True:
+                if isinstance(step, Probe):
+                    step = plan.send(self.probe(step))
+                elif isinstance(step, RangeSearch):
+                    step = plan.send(self.range_search(step))
+                else:
+                    step = plan.send(self.scan(step))
+        except StopIteration as end:
+            answers: list[Answer] = end.value
+            return answers
 
-    def nearest(self, rows: list[int], sketches: Sketches, codes: Ints, size: int) -> list[Answer]:
-        """Rerank the `size` sets with the nearest sketches in each query's buckets."""
-        steps = [{"codes": _literal(row), "size": size} for row in codes]
-        return self._take(rows, steps, _some(sketches, rows))
+    def run_in_sql(self) -> list[Answer]:
+        """Leave the planning to the server too, which alone can narrow a search to some keys."""
+        rows = list(range(len(self._vectors)))
+        return self._send(rows, [{"recall": self._request.recall}] * len(rows))
 
-    def cover(self, regions: list[Region], sketches: Sketches, most: int) -> list[Answer | None]:
-        """Rerank each region along with its first hits. None where it has `most` sets or more."""
-        rows = [region.row for region in regions]
-        steps = [
+    def scan(self, step: Scan) -> list[Answer]:
+        return self._send(step.rows, [{"budget": step.budget}] * len(step.rows))
+
+    def probe(self, step: Probe) -> list[Answer]:
+        sent = [{"codes": _literal(codes), "size": step.shortlist} for codes in step.codes]
+        return self._send(step.rows, sent, _some(step.sketches, step.rows))
+
+    def range_search(self, step: RangeSearch) -> list[Answer | None]:
+        rows = [region.row for region in step.regions]
+        sent = [
             {
                 "codes": _literal(codes),
-                "size": most,
+                "size": step.most,
                 "bound": bound,
                 "keys": wire.array_literal(first.keys if first else []),
             }
-            for _, codes, bound, first in regions
+            for _, codes, bound, first in step.regions
         ]
-        answers = self._take(rows, steps, _some(sketches, rows))
-        return [answer if answer.edge is None else None for answer in answers]
+        answers = self._send(rows, sent, _some(step.sketches, rows))
+        return [answer if answer.cutoff is None else None for answer in answers]
 
-    def _take(
-        self, rows: list[int], steps: Sequence[dict[str, Any]], sketches: Sketches | None = None
+    def _send(
+        self, rows: list[int], sent: Sequence[dict[str, Any]], sketches: Sketches | None = None
     ) -> list[Answer]:
-        numbers, request, index = _some(self._vectors, rows), self._request, self._index
+        numbers, index, keys = (
+            _some(self._vectors, rows),
+            self._definition.index,
+            self._request.keys,
+        )
         if sketches is not None and sketches.dtype == np.uint8:
-            for step, bits in zip(steps, np.unpackbits(sketches, axis=1) + ord("0"), strict=True):
-                step["signature"] = bits.tobytes().decode()
+            for one, bits in zip(sent, np.unpackbits(sketches, axis=1) + ord("0"), strict=True):
+                one["signature"] = bits.tobytes().decode()
         elif sketches is not None:
             numbers = np.concatenate([numbers, sketches], axis=1)
         reply = self._call(
-            "take_steps",
-            request.collection_id,
-            index and index.id,
+            "run_steps",
             index and index.hasher.tables,
             wire.real_array(numbers),
             self._vectors.shape[1],
-            json.dumps(steps),
+            json.dumps(sent),
+            None if keys is None else wire.array_literal(keys),
         )
         return [
-            Answer(keys or [], distances or [], metadata or [], seen or 0, edge)
-            for keys, distances, metadata, seen, edge in reply
+            Answer(keys or [], distances or [], metadata or [], seen or 0, cutoff)
+            for keys, distances, metadata, seen, cutoff in reply
         ]
 
     def _call(self, query: str, *params: object) -> Any:
-        _, k, _, radius, path = self._request
-        reply = json.loads(self._session.call(query, (*params, k, path, radius)))
-        if reply == "rebuilt":
-            raise Rebuilt
-        if reply == "written":
-            raise CacheBehind
+        definition, (k, _, radius, path, _) = self._definition, self._request
+        given = (definition.collection_id, definition.version, *params, k, path, radius)
+        reply = json.loads(self._session.call(query, given))
+        if isinstance(reply, str):
+            raise _REFUSALS[reply]
         return reply
 
 
@@ -119,70 +125,65 @@ class CachedBackend(SearchBackend):
 
     def __init__(self, cache: BucketCache, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._mirror = cache
+        self._cache = cache
 
-    def nearest(self, rows: list[int], sketches: Sketches, codes: Ints, size: int) -> list[Answer]:
-        with self._mirror.lock:
-            snapshot = self._mirror.snapshot
-            places, squares = self._mirror.buckets.nearest(_some(sketches, rows), codes, size)
-        listed = places.tolist()
-        found = zip(
-            self._rerank(rows, places, listed, snapshot),
-            listed,
-            squares[:, -1].tolist(),
-            strict=True,
-        )
+    def probe(self, step: Probe) -> list[Answer]:
+        rows, sketches, codes, shortlist = step
+        with self._cache.lock:
+            snapshot = self._cache.snapshot
+            ctids, squares = self._cache.buckets.nearest(_some(sketches, rows), codes, shortlist)
+        listed = ctids.tolist()
+        reranked = self._rerank(rows, ctids, listed, snapshot)
         return [
             Answer(keys, distances, metadata, seen, None if own[-1] < 0 else square**0.5, own)
-            for (keys, distances, metadata, seen), own, square in found
+            for (keys, distances, metadata, seen), own, square in zip(
+                reranked, listed, squares[:, -1].tolist(), strict=True
+            )
         ]
 
-    def cover(self, regions: list[Region], sketches: Sketches, most: int) -> list[Answer | None]:
-        with self._mirror.lock:
-            snapshot, buckets = self._mirror.snapshot, self._mirror.buckets
+    def range_search(self, step: RangeSearch) -> list[Answer | None]:
+        regions = step.regions
+        with self._cache.lock:
+            snapshot = self._cache.snapshot
             rows, codes, bounds, _ = map(list, zip(*regions, strict=True))
-            found = buckets.within(sketches[rows], codes, bounds, most)
+            found = self._cache.buckets.within(step.sketches[rows], codes, bounds, step.most)
         results: list[Answer | None] = [None] * len(regions)
         asked = {}
-        for i, (region, places) in enumerate(zip(regions, found, strict=True)):
-            if places is None:
+        for i, (region, ctids) in enumerate(zip(regions, found, strict=True)):
+            if ctids is None:
                 continue
-            known = set(region.first.places if region.first else ())
-            if region.first is not None and known.issuperset(places):
+            known = set(region.first.ctids if region.first else ())
+            if region.first is not None and known.issuperset(ctids):
                 results[i] = region.first
             else:
-                asked[i] = list(known.union(places))
+                asked[i] = list(known.union(ctids))
         if asked:
             size = max(1, *map(len, asked.values()))
             listed = [own + [-1] * (size - len(own)) for own in asked.values()]
-            rows = [regions[i].row for i in asked]
-            for i, answer in zip(
-                asked, self._rerank(rows, np.array(listed), listed, snapshot), strict=True
-            ):
+            reranked = self._rerank([rows[i] for i in asked], np.array(listed), listed, snapshot)
+            for i, answer in zip(asked, reranked, strict=True):
                 results[i] = Answer(*answer)
         return results
 
     def _rerank(
-        self, rows: list[int], places: Ints, listed: list[list[int]], snapshot: str | None
+        self, rows: list[int], ctids: Ints, listed: list[list[int]], snapshot: str | None
     ) -> list[Any]:
-        cache = self._mirror
         now, *answers = self._call(
-            "rerank_places",
-            self._request.collection_id,
-            cache.index.id,
-            cache.epoch,
+            "rerank_ctids",
+            self._definition.generation,
+            self._cache.epoch,
             snapshot,
             wire.real_array(_some(self._vectors, rows)),
             self._vectors.shape[1],
-            wire.tid_array(places),
-            places.shape[1],
+            wire.tid_array(ctids),
+            ctids.shape[1],
         )
         if now != snapshot:
-            cache.still_whole(snapshot, now)
+            self._cache.still_whole(snapshot, now)
         # Without any hit the count is unknown. The search then widens, or it has its answer.
         gaps = [i for i, own in enumerate(listed) if 0 < answers[i][3] < len(own) - own.count(-1)]
         if gaps:
-            raise CacheBehind(places[gaps])
+            raise CacheBehind(ctids[gaps])
         return list(answers)
 
 

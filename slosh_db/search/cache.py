@@ -1,52 +1,50 @@
 """A copy of a k-means index's bucket rows in this process, so the server only has to rerank.
 
-It knows each vector by its place in the table, and it is never trusted. With each rerank, the
-server checks that no set was filed since the copy's snapshot, and counts the places that still hold
-a vector.
+It knows each vector by its ctid, and it is never trusted. With each rerank, the server checks that
+no bucket row was written since the copy's snapshot, and counts the ctids that still hold a vector.
 """
 
+import os
 import threading
+import weakref
 
 import numpy as np
 
 from slosh_db.base.points import Ints
-from slosh_db.catalog.definition import Index, Rebuilt
+from slosh_db.catalog.definition import Definition, Index
 from slosh_db.hashing.memory import MemoryBuckets
 from slosh_db.storage import wire
 from slosh_db.storage.session import Encoded, Session
 
 _ROWS_AT_ONCE = 20_000
 
+_all_caches: "weakref.WeakSet[BucketCaches]" = weakref.WeakSet()
+
 
 class BucketCache:
-    def __init__(self, collection_id: int, index: Index) -> None:
-        self.collection_id = collection_id
-        self.index = index
+    def __init__(self, definition: Definition, index: Index) -> None:
+        self.definition = definition
         self.lock = threading.Lock()
         self.epoch: str | None = None
-        self.snapshot: str | None = None  # a snapshot, in which every filed set is here
+        self.snapshot: str | None = None  # every bucket row that it sees is here
         settings = index.hasher.settings
         self.buckets = MemoryBuckets(settings["sketch"], settings["buckets"])
 
-    def catch_up(self, session: Session, room: int) -> bool:
-        """Returns False if the rows outgrow `room` bytes, or this server cannot vouch for them."""
-        with self.lock, session.transaction(snapshot=True):
-            epoch, now, live = session.run("snapshot", collection=self.collection_id)[0]
-            if live != self.index.id or self.epoch not in (None, epoch):
-                raise Rebuilt
-            if epoch is None:
+    def is_current(self, epoch: str | None, version: int) -> bool:
+        return version == self.definition.version and self.epoch in (None, epoch)
+
+    def read_new_rows(self, session: Session, room: int) -> bool:
+        """Inside one snapshot. Returns False if the rows outgrow `room` bytes."""
+        query = "all_bucket_rows" if self.snapshot is None else "new_bucket_rows"
+        scope = self.definition.scope
+        for rows in session.stream(query, _ROWS_AT_ONCE, snapshot=self.snapshot, **scope):
+            tids, codes, sketches = zip(*rows, strict=True)
+            ctids = wire.read_tids(tids)
+            if self.snapshot is not None:
+                self.buckets.remove(ctids)  # a deleted set may have had the ctid before
+            self.buckets.add(ctids, np.array(codes), wire.read_vectors(sketches))
+            if self.buckets.bytes > room:
                 return False
-            query = "all_filed" if self.snapshot is None else "filed_since"
-            scope = {"collection": self.collection_id, "index": self.index.id}
-            for rows in session.stream(query, _ROWS_AT_ONCE, snapshot=self.snapshot, **scope):
-                tids, codes, sketches = zip(*rows, strict=True)
-                places = wire.read_tids(tids)
-                if self.snapshot is not None:
-                    self.buckets.remove(places)  # a deleted set may have had the place before
-                self.buckets.add(places, np.array(codes), wire.read_vectors(sketches))
-                if self.buckets.bytes > room:
-                    return False
-            self.epoch, self.snapshot = epoch, now
         return True
 
     def still_whole(self, snapshot: str | None, now: str) -> None:
@@ -54,11 +52,11 @@ class BucketCache:
             if self.snapshot == snapshot:
                 self.snapshot = now
 
-    def forget_empty(self, session: Session, places: Ints) -> None:
+    def forget_empty(self, session: Session, ctids: Ints) -> None:
         with self.lock:
-            asked = Encoded(wire.tid_array(places))
-            taken = session.column("taken_places", collection=self.collection_id, places=asked)
-            self.buckets.remove(np.setdiff1d(places, wire.read_tids(taken)))
+            asked = Encoded(wire.tid_array(ctids))
+            live = session.column("live_ctids", ctids=asked, **self.definition.scope)
+            self.buckets.remove(np.setdiff1d(ctids, wire.read_tids(live)))
 
 
 class BucketCaches:
@@ -69,38 +67,43 @@ class BucketCaches:
         self._held: dict[int, BucketCache] = {}
         self._queries: dict[int, int] = {}
         self._loading = threading.Lock()
+        _all_caches.add(self)
 
-    def get(
-        self, session: Session, collection_id: int, index: Index | None, queries: int
-    ) -> BucketCache | None:
+    def get(self, session: Session, definition: Definition, queries: int) -> BucketCache | None:
         """A cache is only loaded once enough queries have come to pay for it."""
-        if index is None:
-            return None
+        collection_id, index = definition.collection_id, definition.index
         cache = self._held.get(collection_id)
-        if cache is not None and cache.index.id == index.id:
+        if cache is not None and cache.definition.version == definition.version:
             return cache
         self._held.pop(collection_id, None)
         self._queries[collection_id] = asked = self._queries.get(collection_id, 0) + queries
-        if index.family != "KMeans" or asked < 16 + index.size // 500:
+        if index is None or index.family != "KMeans" or asked < 16 + index.size // 500:
             return None
         least = MemoryBuckets.bytes_for(index.size, index.hasher.settings["sketch"])
         if least >= self._room(collection_id) or not self._loading.acquire(blocking=False):
             return None
         try:
-            cache = BucketCache(collection_id, index)
+            cache = BucketCache(definition, index)
             return cache if self.catch_up(session, cache) else None
         finally:
             self._loading.release()
 
     def catch_up(self, session: Session, cache: BucketCache) -> bool:
-        collection_id = cache.collection_id
-        fits = cache.catch_up(session, self._room(collection_id))
-        if fits:
-            self._held[collection_id] = cache
-        else:
-            self.drop(collection_id)
-            self._queries[collection_id] = -cache.index.size  # trying again soon is no use
-        return fits
+        """Returns whether the cache is whole now. If not, it is dropped."""
+        collection_id, index = cache.definition.collection_id, cache.definition.index
+        with cache.lock, session.transaction(snapshot=True):
+            epoch, now, version = session.run("snapshot", **cache.definition.scope)[0]
+            if not cache.is_current(epoch, version):
+                self.drop(collection_id)
+                return False
+            if epoch is not None and cache.read_new_rows(session, self._room(collection_id)):
+                cache.epoch, cache.snapshot = epoch, now
+                self._held[collection_id] = cache
+                return True
+        # It does not fit, or this server cannot vouch for it. Trying again soon is no use.
+        self.drop(collection_id)
+        self._queries[collection_id] = -(index.size if index else 0)
+        return False
 
     def drop(self, collection_id: int) -> None:
         self._held.pop(collection_id, None)
@@ -109,6 +112,11 @@ class BucketCaches:
     def clear(self) -> None:
         self._held.clear()
 
+    def forget_other_threads(self) -> None:
+        """After a fork. A cache that one of them was changing cannot be used."""
+        self._loading = threading.Lock()
+        self._held = {key: cache for key, cache in self._held.items() if not cache.lock.locked()}
+
     @property
     def bytes(self) -> int:
         return sum(cache.buckets.bytes for cache in list(self._held.values()))
@@ -116,3 +124,11 @@ class BucketCaches:
     def _room(self, collection_id: int) -> int:
         own = self._held.get(collection_id)
         return self._budget - self.bytes + (own.buckets.bytes if own else 0)
+
+
+def _after_fork() -> None:
+    for caches in list(_all_caches):
+        caches.forget_other_threads()
+
+
+os.register_at_fork(after_in_child=_after_fork)

@@ -1,11 +1,15 @@
-"""Which steps a search takes. storage/sql/search.sql takes the same decisions.
+"""Which steps a search takes. It does no I/O: it yields each step, and is sent the answers.
+
+storage/sql/planner.sql takes the same decisions for SQL.
 
 A first pass finds k sets, widening until it has them. The last one's distance bounds the true
 k-th distance, and a second pass reranks whatever could lie within it, unless the first pass
 already did. Whenever the index would not help, the search scans, which is exact.
 """
 
+from collections.abc import Generator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,55 +17,56 @@ from slosh_db.base.points import Ints, Vectors
 from slosh_db.catalog.definition import Index
 from slosh_db.hashing.base import Probes
 from slosh_db.hashing.params import SearchParams
-from slosh_db.search.backends import Answer, Region, Request, SearchBackend
+from slosh_db.search.steps import Answer, Plan, Probe, RangeSearch, Region, Request, Scan, Step
 
 _FIRST_BUDGET = 2000  # so few matching sets are quicker to scan than to probe for
 
+_Steps = Generator[Step, Sequence[Any], None]
 
-def answers(
-    steps: SearchBackend, index: Index | None, request: Request, vectors: Vectors
-) -> list[Answer]:
-    found = {} if index is None else _IndexSearch(steps, index, request).run(vectors)
+
+def plan(index: Index | None, request: Request, vectors: Vectors) -> Plan:
+    found: dict[int, Answer] = {}
+    if index is not None:
+        yield from _IndexSearch(index, request, found).run(vectors)
     if rest := [row for row in range(len(vectors)) if row not in found]:
-        found.update(zip(rest, steps.scan(rest), strict=True))
+        found.update(zip(rest, (yield Scan(rest)), strict=True))
     return [found[row] for row in range(len(vectors))]
 
 
 class _IndexSearch:
-    def __init__(self, steps: SearchBackend, index: Index, request: Request) -> None:
-        self.steps = steps
+    """Puts its answers into `found`, by row. A query that it leaves out is better scanned for."""
+
+    def __init__(self, index: Index, request: Request, found: dict[int, Answer]) -> None:
         self.hasher = index.hasher
         self.request = request
         self.size = index.size
         self.longest = min(max(1000, index.size // 8), 1_000_000)
         k = request.k if request.radius is None else 100
         self.params = index.params(k, request.recall, request.filter is not None)
-        self.found: dict[int, Answer] = {}
+        self.found = found
         self.regions: list[Region] = []
 
-    def run(self, vectors: Vectors) -> dict[int, Answer]:
-        """The answers by row. A query that is left out is better served by a scan."""
+    def run(self, vectors: Vectors) -> _Steps:
         if self.params.probe_ratio is None and not self.hasher.bounded:
-            return {}
+            return
         probes = self.hasher.probe(vectors, precise=self.params.probe_ratio is None)
         rows = list(range(len(vectors)))
         if self.request.radius is None:
-            self._first_pass(probes, rows)
+            yield from self._first_pass(probes, rows)
         else:
             for row, codes in enumerate(probes.cheapest(rows, self.params.probes)[0]):
                 self._settle(probes, row, codes, 0, self.request.radius, None)
         if self.regions:
-            covered = self.steps.cover(self.regions, probes.sketches, self.longest)
+            covered = yield RangeSearch(self.regions, probes.sketches, self.longest)
             for region, answer in zip(self.regions, covered, strict=True):
                 if answer is not None and _stands(answer, region.first):
                     self.found[region.row] = answer
-        return self.found
 
-    def _first_pass(self, probes: Probes, rows: list[int]) -> None:
+    def _first_pass(self, probes: Probes, rows: list[int]) -> _Steps:
         params, budget = self.params, _FIRST_BUDGET
         while rows and params.shortlist <= self.longest:
             codes, next_costs = probes.cheapest(rows, params.probes)
-            tried = self.steps.nearest(rows, probes.sketches, codes, params.shortlist)
+            tried = yield Probe(rows, probes.sketches, codes, params.shortlist)
             short, rare = [], []
             for row, probed, cost, answer in zip(rows, codes, next_costs, tried, strict=True):
                 if len(answer.keys) < self.request.k:
@@ -74,7 +79,7 @@ class _IndexSearch:
             if not short:
                 return
             if rare and self.request.filter is not None:
-                scanned = self.steps.scan(rare, budget)
+                scanned = yield Scan(rare, budget)
                 self.found |= {r: a for r, a in zip(rare, scanned, strict=True) if a.seen < budget}
             rows = [row for row in short if row not in self.found]
             params, budget = _widened(params), 8 * budget
@@ -103,7 +108,7 @@ class _IndexSearch:
                 if not self.hasher.bounded and count > len(near) // 2:
                     return  # multi-probe lists only the nearest buckets, and they are running out
                 wanted, covered = probes.codes_of(row)[near], False
-        if first is not None and covered and (first.edge is None or first.edge > bound):
+        if first is not None and covered and (first.cutoff is None or first.cutoff > bound):
             self.found[row] = first
         else:
             self.regions.append(Region(row, wanted, bound, first))

@@ -1,111 +1,203 @@
-"""Run searches for a collection, starting again whenever what the client held was out of date."""
+"""Take a collection's searches from queries to hits: embed, plan, run the plan, and rerank.
 
-from collections.abc import Callable, Mapping
+What the client holds may be out of date. The server says so, and the search starts again.
+"""
+
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import chain
-from typing import Any
 
-from slosh_db.base import limits, options
-from slosh_db.base.points import Vectors
-from slosh_db.catalog.definition import CollectionState, Rebuilt
+from numpy.typing import ArrayLike
+
+from slosh_db.base.points import PointSet, Vectors
+from slosh_db.catalog.definition import Definition
 from slosh_db.catalog.encoder import Encoder
-from slosh_db.errors import InvalidInput
-from slosh_db.records import Hit, json_object
-from slosh_db.search import planner
-from slosh_db.search.backends import Answer, CacheBehind, CachedBackend, Request, SearchBackend
+from slosh_db.catalog.state import CollectionState
+from slosh_db.errors import InvalidInput, NotFound, quoted
+from slosh_db.records import Hit, Hits, HitWithPoints, Record
+from slosh_db.search import planner, rerank
+from slosh_db.search.backends import (
+    CacheBehind,
+    CachedBackend,
+    DefinitionChanged,
+    Restricted,
+    SearchBackend,
+)
 from slosh_db.search.cache import BucketCaches
+from slosh_db.search.options import SearchOptions
+from slosh_db.search.steps import Answer, Request
+from slosh_db.storage import rows, wire
+from slosh_db.storage.errors import ConnectionLost
 from slosh_db.storage.session import Session
 
-Where = Mapping[str, Any] | None
+Query = tuple[ArrayLike, ArrayLike | None]  # points and weights, not yet checked
 
 _HITS_AT_ONCE = 1280
+_SETS_AT_ONCE = 200
 _FILTERS_KEPT = 256
 
 
-class Reader:
+class _StartAgain(Exception):
+    """The queries were embedded by an encoder that has been replaced."""
+
+
+class Searcher:
     def __init__(self, state: CollectionState, caches: BucketCaches) -> None:
         self._state = state
         self._caches = caches
-        self._filters: dict[str, str | None] = {"{}": None}
+        self._filters: dict[str, str | None] = {}
 
-    def request(self, k: int, where: Where, recall: float, radius: float | None = None) -> Request:
-        recall = options.recall(recall)
-        if radius is None:
-            k = options.whole("k", k, 1, limits.K)
-        elif not options.real("radius", radius) >= 0:
-            raise InvalidInput("radius must be 0 or more")
-        return Request(self._state.id, k, recall, radius, self._compiled(where))
+    def search(self, queries: Sequence[Query], options: SearchOptions) -> list[Hits]:
+        while True:
+            encoder = self._encoder()
+            try:
+                return self._search(encoder, queries, options)
+            except _StartAgain:
+                pass
+            except InvalidInput:  # perhaps only for a recipe that has been replaced
+                if self._state.refresh().encoder is encoder:
+                    raise
 
-    def hits(
-        self, request: Request, count: int, embed: Callable[[Encoder, slice], Vectors]
-    ) -> list[list[Hit]]:
-        """`embed` gives the vectors of a range of the `count` queries."""
-        state = self._state
-        encoder = state.definition.encoder
-        if encoder.unit is None:
-            encoder = state.pool.retrying(state.reload).encoder
-        if (unit := encoder.unit) is None:
-            return [[] for _ in range(count)]  # nothing was ever written
-        if request.radius is not None:
-            request = request._replace(radius=min(request.radius / unit, 1e30))
-        step = max(1, _HITS_AT_ONCE // max(request.k, 10))
+    def neighbors(self, key: str, options: SearchOptions) -> Hits:
+        while True:
+            encoder = self._encoder()
+            stored = self._state.pool.value("vector", name=self._state.name, key=key)
+            if stored is None:
+                raise self.missing(key)
+            request = self._request(encoder, options)._replace(k=options.candidates + 1)
+            try:
+                (found,) = self._hits(encoder, request, wire.read_vectors([stored]), 1)
+            except _StartAgain:
+                continue
+            hits = Hits([hit for hit in found if hit.key != key][: options.candidates])
+            query = None
+            if options.rerank is not None:
+                if (record := self.records([key]).get(key)) is None:
+                    raise self.missing(key)
+                query = PointSet(record.points, record.weights)
+            return self._finished(encoder, query, hits, options)
 
-        def block(start: int) -> list[list[Hit]]:
-            vectors = embed(encoder, slice(start, start + step))
-            answers = state.pool.retrying(
-                lambda session: self._answers(session, request, vectors, count)
-            )
-            return [
-                list(map(Hit, a.keys, map(unit.__mul__, a.distances), a.metadata)) for a in answers
-            ]
+    def records(self, keys: Sequence[str]) -> dict[str, Record]:
+        return self._state.pool.retrying(lambda s: rows.records_by_key(s, self._state.id, keys))
 
-        found = block(0) if count else []
-        if count > step:
+    def missing(self, key: str) -> NotFound:
+        self._state.refresh()  # raises if the whole collection is gone
+        return NotFound(f"collection {quoted(self._state.name)} has no set {quoted(key)}")
+
+    def _encoder(self) -> Encoder:
+        encoder = self._state.definition.encoder
+        return self._state.refresh().encoder if encoder.unit is None else encoder
+
+    def _search(
+        self, encoder: Encoder, queries: Sequence[Query], options: SearchOptions
+    ) -> list[Hits]:
+        count = len(queries)
+        sets = [encoder.check(*query, _subject(i, count)) for i, query in enumerate(queries)]
+        request = self._request(encoder, options)
+        if encoder.unit is None or not count:  # nothing was ever written
+            return [Hits() for _ in sets]
+        size = max(1, _HITS_AT_ONCE // max(request.k, 10))
+        block = partial(self._search_block, encoder, request, sets, size)
+        found = block(0)
+        if count > size:
             # On two connections: one block is prepared while the server answers the other.
-            with ThreadPoolExecutor(2) as threads:
-                found += chain.from_iterable(threads.map(block, range(step, count, step)))
-        return found
+            if self._state.pool.parallel:
+                with ThreadPoolExecutor(2) as threads:
+                    found += chain.from_iterable(threads.map(block, range(size, count, size)))
+            else:
+                found += chain.from_iterable(map(block, range(size, count, size)))
+        return [self._finished(encoder, *pair, options) for pair in zip(sets, found, strict=True)]
+
+    def _search_block(
+        self, encoder: Encoder, request: Request, sets: list[PointSet], size: int, start: int
+    ) -> list[Hits]:
+        count = len(sets)
+        vectors = encoder.vectors(sets[start : start + size], lambda i: _subject(start + i, count))
+        return self._hits(encoder, request, vectors, count)
+
+    def _hits(
+        self, encoder: Encoder, request: Request, vectors: Vectors, queries: int
+    ) -> list[Hits]:
+        try:
+            with self._state.pool.session() as session:
+                answers = self._answers(session, encoder, request, vectors, queries)
+        except ConnectionLost:  # it may have died while it was idle
+            with self._state.pool.session() as session:
+                answers = self._answers(session, encoder, request, vectors, queries)
+        scaled = (encoder.unit or 1.0).__mul__
+        return [Hits(map(Hit, a.keys, map(scaled, a.distances), a.metadata)) for a in answers]
 
     def _answers(
-        self, session: Session, request: Request, vectors: Vectors, queries: int
+        self, session: Session, encoder: Encoder, request: Request, vectors: Vectors, queries: int
     ) -> list[Answer]:
-        state, caches = self._state, self._caches
-        misses = 0
+        """Choose a backend and run the plan on it, until the server has no objection."""
+        in_sql, cache_misses = request.keys is not None, 0
         while True:
-            definition = state.definition
+            definition: Definition = self._state.definition
+            if definition.encoder is not encoder:
+                raise _StartAgain
             arguments = session, definition, request, vectors
+            # Under a stream of writes the cache may never be current. The server always is.
+            usable = cache_misses < 2 and not in_sql
+            cache = self._caches.get(session, definition, queries) if usable else None
+            backend = CachedBackend(cache, *arguments) if cache else SearchBackend(*arguments)
             try:
-                # Under a stream of writes the cache may never be current. The server always is.
-                cache = (
-                    caches.get(session, state.id, definition.index, queries) if misses < 2 else None
-                )
-                if cache is None:
-                    return planner.answers(
-                        SearchBackend(*arguments), definition.index, request, vectors
-                    )
-                try:
-                    return planner.answers(
-                        CachedBackend(cache, *arguments), definition.index, request, vectors
-                    )
-                except CacheBehind as behind:
-                    misses += 1
-                    if behind.doubtful is None:
-                        caches.catch_up(session, cache)
-                    else:
-                        cache.forget_empty(session, behind.doubtful)
-            except Rebuilt:
-                caches.drop(state.id)
-                state.reload(session)
+                if in_sql:
+                    return backend.run_in_sql()
+                return backend.run(planner.plan(definition.index, request, vectors))
+            except Restricted:
+                in_sql = True
+            except DefinitionChanged:
+                self._caches.drop(definition.collection_id)
+                self._state.reload(session)
+            except CacheBehind as behind:
+                assert cache is not None
+                cache_misses += 1
+                if behind.doubtful is None:
+                    self._caches.catch_up(session, cache)
+                else:
+                    cache.forget_empty(session, behind.doubtful)
 
-    def _compiled(self, where: Where) -> str | None:
-        if where is None:
-            return None
-        text = json_object(where, "a filter")
+    def _finished(
+        self, encoder: Encoder, query: PointSet | None, hits: Hits, options: SearchOptions
+    ) -> Hits:
+        """Rerank, cut to the page, and add the points. A set that has gone since is left out."""
+        if options.rerank is not None and query is not None:
+            reranked = []
+            for start in range(0, len(hits), _SETS_AT_ONCE):
+                found = self.records([hit.key for hit in hits[start : start + _SETS_AT_ONCE]])
+                sets = [query, *(PointSet(one.points, one.weights) for one in found.values())]
+                first, *others = encoder.embedding.aligned(encoder.normalized(sets))
+                distances = rerank.distances(options.rerank, first, others)
+                reranked += [
+                    Hit(key, distance, dict(one.metadata or {}))
+                    for (key, one), distance in zip(found.items(), distances, strict=True)
+                ]
+            hits = Hits(sorted(reranked, key=lambda hit: (hit.distance, hit.key)))
+        if options.page.start or options.rerank is not None:
+            hits = Hits(hits[options.page])
+        if options.with_points:
+            found = self.records([hit.key for hit in hits])
+            hits = Hits(HitWithPoints(hit, found[hit.key]) for hit in hits if hit.key in found)
+        return hits
+
+    def _request(self, encoder: Encoder, options: SearchOptions) -> Request:
+        radius = options.radius and min(options.radius / (encoder.unit or 1), 1e30)
+        path = None if options.where is None else self.jsonpath(options.where)
+        return Request(options.candidates, options.recall, radius, path, options.keys)
+
+    def jsonpath(self, where: str) -> str | None:
+        """The server compiles filters, so that they have one meaning everywhere."""
         try:
-            return self._filters[text]
+            return self._filters[where]
         except KeyError:
-            path: str | None = self._state.pool.retrying(lambda s: s.value("filter", filter=text))
+            path: str | None = self._state.pool.value("filter", filter=where)
         if len(self._filters) > _FILTERS_KEPT:
-            self._filters = {"{}": None}
-        self._filters[text] = path
+            self._filters = {}
+        self._filters[where] = path
         return path
+
+
+def _subject(position: int, count: int) -> str:
+    return "the query" if count == 1 else f"query {position}"

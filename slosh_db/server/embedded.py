@@ -23,7 +23,7 @@ import psutil
 
 from slosh_db.errors import ServerError
 from slosh_db.server import account, binaries
-from slosh_db.storage.address import Params
+from slosh_db.storage.address import Params, without_environment
 
 _MARK = "made-by-slosh-db"
 _LONGEST_SOCKET_FOLDER = 85  # a socket's whole path has about 100 bytes
@@ -87,7 +87,8 @@ class EmbeddedServer:
         """How to connect, after starting the server again if it has gone."""
         if not self._ready():
             self.join()
-        return {"dbname": "postgres", "user": "postgres", "host": self._status()[4], "port": 5432}
+        own = {"dbname": "postgres", "user": "postgres", "host": self._status()[4], "port": 5432}
+        return without_environment(own)
 
     def _ensure_running(self) -> None:
         unclaimed = 0

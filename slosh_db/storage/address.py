@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode
@@ -10,9 +11,11 @@ from urllib.parse import quote, urlencode
 import psycopg
 from platformdirs import user_data_path
 from psycopg.conninfo import conninfo_to_dict
+from psycopg.pq import Conninfo
 from sqlalchemy import Engine, create_engine
 
 from slosh_db.errors import InvalidInput, ServerError
+from slosh_db.storage import errors
 
 Params = dict[str, Any]
 
@@ -21,6 +24,10 @@ _DEFAULTS: Params = {
     "fallback_application_name": "slosh-db",
     "keepalives_idle": 60,
 }
+
+_IDENTITY = """
+    SELECT current_database()::text, current_user::text, current_setting('port'),
+           extract(epoch FROM pg_postmaster_start_time())::text"""
 
 
 def locate(target: str | os.PathLike[str] | None) -> Path | Params:
@@ -39,9 +46,37 @@ def locate(target: str | os.PathLike[str] | None) -> Path | Params:
 
 
 def params_of(engine: Engine) -> Params:
+    """libpq's parameters for the database and the role that the engine itself reaches.
+
+    The URL does not tell: `connect_args`, a `creator` or an event may overrule it.
+    """
     if engine.dialect.name != "postgresql":
         raise InvalidInput(f"the engine must be for PostgreSQL, not {engine.dialect.name}")
-    return _parse(engine.url.render_as_string(hide_password=False))
+    url = engine.url
+    params = url.translate_connect_args(username="user", database="dbname")
+    params |= {name: ",".join(values) for name, values in url.normalized_query.items()}
+    if engine.dialect.is_async:
+        return params
+    # A copy of the pool, whose own connections may be all taken.
+    spare = engine.pool.recreate()
+    try:
+        with closing(spare.connect()) as lent, closing(lent.cursor()) as cursor:
+            cursor.execute(_IDENTITY)
+            identity = tuple(cursor.fetchone() or ())
+            if hasattr(info := getattr(lent.driver_connection, "info", None), "password"):
+                params = _libpq_params(info)
+    except engine.dialect.loaded_dbapi.Error as error:
+        raise errors.ours(error) from error
+    finally:
+        spare.dispose()
+    if engine.dialect.driver != "psycopg":
+        with _connect(params) as own:
+            if own.execute(_IDENTITY).fetchone() != identity:
+                raise InvalidInput(
+                    f"this {engine.dialect.driver} engine reaches a database, or takes on a role, "
+                    "that its parameters do not name. Give an engine for psycopg 3, or a URL"
+                )
+    return params
 
 
 def public_url(params: Params) -> str:
@@ -51,22 +86,69 @@ def public_url(params: Params) -> str:
     return f"postgresql:///{database}?{urlencode(rest, quote_via=quote, safe='/')}".rstrip("?")
 
 
-def engine_for(params: Callable[[], Params], server_log: Callable[[], str] = str) -> Engine:
+def engine_for(params: Callable[[], Params], server_log: Callable[[], str] | None) -> Engine:
+    """`server_log` is given for an embedded server."""
+
     def connect() -> psycopg.Connection[Any]:
-        given: Params = _DEFAULTS | params() | {"client_encoding": "utf8"}
-        try:
-            connection = psycopg.connect(**given)
-        except psycopg.Error as error:
-            raise ServerError(f"cannot reach the server: {error}\n{server_log()}".strip()) from None
-        # Statements are prepared only where we ask for it: a pooler may not support them.
-        connection.prepare_threshold = 2**31
-        return connection
+        return _connect(params(), server_log)
 
     # No cap on connections: a rebuild needs two at once, so a cap could starve it.
     return create_engine("postgresql+psycopg://", creator=connect, max_overflow=-1)
 
 
+def without_environment(params: Params) -> Params:
+    """Adds libpq's default for each option that a PG... variable would otherwise set."""
+    return {
+        option.keyword.decode(): (option.compiled or b"").decode()
+        for option in Conninfo.get_defaults()
+        if option.envvar and option.envvar.decode() in os.environ
+        if option.keyword not in (b"service", b"application_name", b"connect_timeout")
+    } | params
+
+
+def _connect(
+    params: Params, server_log: Callable[[], str] | None = None
+) -> psycopg.Connection[Any]:
+    given: Params = _DEFAULTS | params | {"client_encoding": "utf8"}
+    try:
+        with _without_service() if server_log else nullcontext():
+            connection = psycopg.connect(**given)
+    except psycopg.Error as error:
+        told = server_log() if server_log else ""
+        raise ServerError(f"cannot reach the server: {error}\n{told}".strip()) from None
+    # Statements are prepared only where we ask for it: a pooler may not support them.
+    connection.prepare_threshold = 2**31
+    return connection
+
+
+@contextmanager
+def _without_service() -> Iterator[None]:
+    """No parameter can turn $PGSERVICE off, and it is not meant for an embedded server."""
+    service = os.environ.pop("PGSERVICE", None)
+    try:
+        yield
+    finally:
+        if service is not None:
+            os.environ["PGSERVICE"] = service
+
+
+def _libpq_params(info: Any) -> Params:
+    """From a connection of psycopg or psycopg2, whose libpq may be newer than ours."""
+    given = getattr(info, "dsn_parameters", None) or info.get_parameters()
+    defaults = {one.keyword.decode(): one.compiled for one in Conninfo.get_defaults()}
+    params = {
+        name: value
+        for name, value in given.items()
+        if name in defaults and value.encode() not in (defaults[name], b"")
+    }
+    return params | ({"password": info.password} if info.password else {})
+
+
 def _parse(text: str) -> Params:
+    # SQLAlchemy writes a space in a URL's query as +, which libpq would take as it stands.
+    base, mark, query = text.partition("?")
+    if re.match(r"postgres(ql)?\+\w+://", text) or re.search(r"options=-(c\+|[^&]*\+-)", query):
+        text = base + mark + query.replace("+", "%20")
     text = re.sub(r"^(postgres(?:ql)?)\+\w+://", r"\1://", text)
     scheme, separator, rest = text.partition("://")
     if separator and scheme not in ("postgres", "postgresql"):

@@ -1,18 +1,13 @@
-"""The tables of the `slosh` schema as they are today. Read and join them; do not write them.
-
-The large tables hold the set's key in every unique constraint, so Citus can distribute them by it.
-No table has triggers or foreign keys. They would slow COPY, and Citus refuses to change a table
-with a foreign key after parallel work in the same transaction.
-"""
+"""Models of the tables in sql/schema/tables.sql. Read and join them; do not write them."""
 
 from datetime import datetime
 from typing import Any, ClassVar
 
 from pgvector.sqlalchemy import VECTOR
-from sqlalchemy import BigInteger, DateTime, Double, Identity, Index, MetaData, Text
+from sqlalchemy import BigInteger, DateTime, Double, FetchedValue, Identity, Index, MetaData, Text
 from sqlalchemy import func as sql
 from sqlalchemy.dialects.postgresql import ARRAY, BIT, JSONB
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, synonym
 
 _KEY = Text(collation="C")  # byte order, the same on every server and in Python
 
@@ -29,6 +24,8 @@ class Base(DeclarativeBase):
 
 
 class StoredCollection(Base):
+    """A collection's name and definition."""
+
     __tablename__ = "collections"
 
     id: Mapped[int] = mapped_column(Identity(), primary_key=True)
@@ -37,11 +34,14 @@ class StoredCollection(Base):
     normalize: Mapped[str | None]
     embedding: Mapped[dict[str, Any]]
     hashing: Mapped[dict[str, Any]]
-    # The distance that 1 between stored vectors stands for. NULL until the first write.
     unit: Mapped[float | None]
-    # The generation that searches use.
     index_id: Mapped[int | None]
     created_at: Mapped[datetime] = mapped_column(server_default=sql.now())
+    generation: Mapped[int] = mapped_column(server_default=FetchedValue())
+    version: Mapped[int] = mapped_column(BigInteger, server_default=FetchedValue())
+    preset: Mapped[str | None]
+    fitted_on: Mapped[int | None] = mapped_column(BigInteger)
+    columns: Mapped[dict[str, Any] | None]
 
 
 class CollectionArray(Base):
@@ -52,10 +52,11 @@ class CollectionArray(Base):
     collection_id: Mapped[int] = mapped_column(primary_key=True)
     name: Mapped[str] = mapped_column(primary_key=True)
     numbers: Mapped[list[Any]]
+    rows: Mapped[Any | None] = mapped_column(ARRAY(VECTOR()), deferred=True)
 
 
 class StoredSet(Base):
-    """A set as it was given. All else can be rebuilt from here, and its row is the key's lock."""
+    """A set as it was given."""
 
     __tablename__ = "sets"
 
@@ -64,10 +65,11 @@ class StoredSet(Base):
     meta: Mapped[dict[str, Any]] = mapped_column("metadata")
     points: Mapped[list[Any]]
     weights: Mapped[list[Any] | None]
+    attachment: Mapped[int | None] = mapped_column(BigInteger)
 
 
 class StoredVector(Base):
-    """What a rerank reads: the vector, and a copy of the metadata."""
+    """A set's vector, and a copy of its metadata."""
 
     __tablename__ = "vectors"
     __table_args__ = (
@@ -83,10 +85,14 @@ class StoredVector(Base):
     key: Mapped[str] = mapped_column(_KEY, primary_key=True)
     meta: Mapped[dict[str, Any]] = mapped_column("metadata")
     embedding: Mapped[Any] = mapped_column(VECTOR())
+    generation: Mapped[int] = mapped_column(primary_key=True)
+
+    # Outside the end of a refit a set has one vector, so `session.get` needs no generation.
+    __mapper_args__: ClassVar[dict[str, Any]] = {"primary_key": [collection_id, key]}  # type: ignore[misc]
 
 
 class StoredIndex(Base):
-    """One generation of a collection's index."""
+    """A collection's index. The live one is `StoredCollection.index_id`."""
 
     __tablename__ = "indexes"
 
@@ -94,7 +100,8 @@ class StoredIndex(Base):
     collection_id: Mapped[int]
     family: Mapped[str]
     settings: Mapped[dict[str, Any]]
-    efforts: Mapped[Any] = mapped_column(JSONB)
+    calibration: Mapped[Any] = mapped_column(JSONB)
+    efforts: Mapped[Any] = synonym("calibration")
     size: Mapped[int] = mapped_column(BigInteger)
     built_at: Mapped[datetime] = mapped_column(server_default=sql.now())
 
@@ -119,18 +126,16 @@ class Bucket(Base):
         Index("buckets_written", "index_id", "written", postgresql_where="written IS NOT NULL"),
     )
 
-    # The key comes first, or a planner without statistics takes this index to find codes.
     key: Mapped[str] = mapped_column(_KEY, primary_key=True)
     index_id: Mapped[int] = mapped_column(primary_key=True)
     code: Mapped[int] = mapped_column(BigInteger, primary_key=True)
-    # The transaction that filed the set after the build, so that clients can ask what is new.
     written: Mapped[int | None] = mapped_column(BigInteger)
     sketch: Mapped[Any | None] = mapped_column(VECTOR())
     signature: Mapped[Any | None] = mapped_column(BIT(varying=True))
 
 
 class BacklogEntry(Base):
-    """Keys that were written during a rebuild, which files them before it switches."""
+    """Keys that were written during a rebuild."""
 
     __tablename__ = "backlog"
 

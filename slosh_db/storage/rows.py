@@ -7,34 +7,47 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from slosh_db.base.points import Ints, Vectors
+from slosh_db.base.points import NO_BUCKET, Floats, Ints, PointSet, Vectors
 from slosh_db.records import Record
 from slosh_db.storage import wire
-from slosh_db.storage.session import Row, Session
+from slosh_db.storage.session import Encoded, Row, Session
 
-_PIECE = 8192
+_PIECE_ROWS = 8192
+_PIECE_BYTES = 250_000  # small enough to be joined and sent from the CPU's cache
 _KEYS_AT_ONCE = 256
 
 
+def point_set(row: Row) -> PointSet:
+    """`row` is (key, points, metadata, weights), as the named statements give a set."""
+    return PointSet(wire.read_array(row[1]), None if row[3] is None else wire.read_array(row[3]))
+
+
 def record(row: Row) -> Record:
-    key, points, metadata, weights = row
-    return Record(
-        key,
-        wire.read_array(points),
-        json.loads(metadata),
-        None if weights is None else wire.read_array(weights),
-    )
+    points, weights = point_set(row)
+    return Record(row[0], points, json.loads(row[2]), weights)
 
 
 def records_by_key(session: Session, collection_id: int, keys: Sequence[str]) -> dict[str, Record]:
-    with session.transaction(by_key=True):
-        found = session.run("sets_by_key", collection=collection_id, keys=list(keys))
+    found = session.run("sets_by_key", collection=collection_id, keys=list(keys))
     return {row[0]: record(row) for row in found}
 
 
-def all_records(session: Session, collection_id: int) -> Iterator[list[Record]]:
-    for found in session.stream("all_sets", _KEYS_AT_ONCE, collection=collection_id):
-        yield [record(row) for row in found]
+def all_sets(session: Session, collection_id: int) -> Iterator[list[Row]]:
+    return session.stream("all_sets", _KEYS_AT_ONCE, collection=collection_id)
+
+
+def matching_records(
+    session: Session, collection_id: int, name: str, where: str | None
+) -> Iterator[list[Record]]:
+    """In key order. Needs a transaction with one snapshot."""
+    if where is None and not session.value("restricted", collection=collection_id):
+        for found in all_sets(session, collection_id):
+            yield [record(row) for row in found]
+        return
+    for found in session.stream("matching_keys", _KEYS_AT_ONCE, name=name, filter=where):
+        keys = [key for (key,) in found]
+        by_key = records_by_key(session, collection_id, keys)
+        yield [by_key[key] for key in keys if key in by_key]
 
 
 def keyed_vectors(found: Sequence[Row]) -> tuple[list[str], Vectors]:
@@ -42,11 +55,36 @@ def keyed_vectors(found: Sequence[Row]) -> tuple[list[str], Vectors]:
 
 
 def sampled_vectors(
-    session: Session, collection_id: int, share: float, size: int
+    session: Session, collection_id: int, generation: int, share: float, size: int
 ) -> Iterator[tuple[list[str], Vectors]]:
     below = round(min(share, 1) * 2**32)
-    for found in session.stream("sampled_vectors", size, collection=collection_id, below=below):
+    scope = {"collection": collection_id, "generation": generation}
+    for found in session.stream("sampled_vectors", size, below=below, **scope):
         yield keyed_vectors(found)
+
+
+def pieces(
+    shared: list[wire.Field], columns: list[list[wire.Field]], chosen: Sequence[int]
+) -> Iterator[list[wire.Column]]:
+    """The `chosen` rows of `columns`, each after the `shared` fields, for `Session.insert`."""
+    size = sum(sum(map(len, column)) for column in columns)
+    step = _PIECE_BYTES * len(columns[0]) // size + 1
+    for start in range(0, len(chosen), step):
+        part = chosen[start : start + step]
+        yield [*shared, *([column[row] for row in part] for column in columns)]
+
+
+def add_vectors(
+    session: Session,
+    collection_id: int,
+    generation: int,
+    columns: list[list[wire.Field]],
+    chosen: Sequence[int],
+) -> None:
+    """`columns` are the keys, the metadata and the vectors."""
+    shared = [wire.integer(collection_id), wire.integer(generation)]
+    names = "collection_id, generation, key, metadata, embedding"
+    session.insert("vectors", names, pieces(shared, columns, chosen))
 
 
 def add_bucket_rows(
@@ -57,40 +95,49 @@ def add_bucket_rows(
     sketches: NDArray[Any],
     writer: int | None = None,
 ) -> None:
-    """Write bucket rows in code order, so that a bucket's rows share pages."""
-    order = np.argsort(codes, axis=None, kind="stable")
-    key_fields = wire.texts(keys)
+    """Write bucket rows in code order, so that a bucket's rows share pages.
 
-    def pieces() -> Iterable[bytes]:
-        for start in range(0, len(order), _PIECE):
-            places = order[start : start + _PIECE]
-            owners = places // codes.shape[1]
-            bits = sketches.dtype == np.uint8
-            yield wire.copy_rows(
+    `codes` has a row for each key.
+    """
+    flat = codes.ravel()
+    order = np.argsort(flat, kind="stable")[np.count_nonzero(flat == NO_BUCKET) :]
+    key_fields = wire.texts(keys)
+    bits = sketches.dtype == np.uint8
+
+    def in_order() -> Iterable[list[wire.Column]]:
+        for start in range(0, len(order), _PIECE_ROWS):
+            positions = order[start : start + _PIECE_ROWS]
+            owners = positions // codes.shape[1]
+            yield [
                 [key_fields[i] for i in owners.tolist()],
                 wire.integer(index_id),
-                wire.bigints(codes.ravel()[places]),
+                wire.bigints(flat[positions]),
                 wire.bigint(writer),
                 wire.NULL if bits else wire.vectors(sketches[owners]),
                 wire.bit_strings(sketches[owners]) if bits else wire.NULL,
-            )
+            ]
 
-    session.copy("buckets", pieces())
+    session.insert("buckets", "key, index_id, code, written, sketch, signature", in_order())
 
 
 def add_index_vectors(session: Session, index_id: int, arrays: dict[str, Vectors]) -> None:
-    session.copy(
-        "index_vectors",
-        (
-            wire.copy_rows(
-                wire.integer(index_id),
-                wire.field(name.encode()),
-                map(wire.integer, range(len(matrix))),
-                wire.vectors(matrix),
-            )
-            for name, matrix in arrays.items()
-        ),
-    )
+    matrices: list[list[wire.Column]] = [
+        [
+            wire.integer(index_id),
+            wire.field(name.encode()),
+            [wire.integer(position) for position in range(len(matrix))],
+            wire.vectors(matrix),
+        ]
+        for name, matrix in arrays.items()
+    ]
+    session.insert("index_vectors", "index_id, matrix, position, numbers", matrices)
+
+
+def replace_arrays(session: Session, collection_id: int, arrays: dict[str, Floats]) -> None:
+    session.run("delete_arrays", collection=collection_id)
+    for name, numbers in arrays.items():
+        encoded = Encoded(wire.float8_array(numbers))
+        session.run("store_array", collection=collection_id, name=name, numbers=encoded)
 
 
 def index_vectors(session: Session, index_id: int) -> dict[str, Vectors]:
@@ -98,8 +145,3 @@ def index_vectors(session: Session, index_id: int) -> dict[str, Vectors]:
     for name, vector in session.run("index_vectors", index=index_id):
         matrices.setdefault(name, []).append(vector)
     return {name: wire.read_vectors(vectors) for name, vectors in matrices.items()}
-
-
-def vector_of(session: Session, collection_id: int, key: str) -> Vectors | None:
-    found = session.column("vector", collection=collection_id, key=key)
-    return wire.read_vectors(found) if found else None

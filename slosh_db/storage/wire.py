@@ -13,14 +13,16 @@ from slosh_db.base.points import Floats, Ints, Vectors
 
 # A field of a COPY row: its length, then its bytes.
 Field = bytes
+# A single field stands for a column that repeats it.
+Column = Field | Sequence[Field]
 
 NULL = struct.pack(">i", -1)
 COPY_START = b"PGCOPY\n\xff\r\n\0" + bytes(8)
 COPY_END = struct.pack(">h", -1)
 
 _TID, _FLOAT4, _FLOAT8 = 27, 700, 701
-# The size overwrites the two unused bytes at the top of the place.
-_TID_ELEMENT = np.dtype({"names": ["size", "place"], "formats": [">i4", ">i8"], "offsets": [0, 2]})
+# The size overwrites the two unused bytes at the top of the ctid.
+_TID_ELEMENT = np.dtype({"names": ["size", "ctid"], "formats": [">i4", ">i8"], "offsets": [0, 2]})
 _FLOAT8_ELEMENT = np.dtype([("size", ">i4"), ("value", ">f8")])
 _length = struct.Struct(">i").pack
 
@@ -80,20 +82,33 @@ def real_array(values: Vectors) -> bytes:
     return _array_header((values.size,), _FLOAT4) + elements.tobytes()
 
 
-def tid_array(places: Ints) -> bytes:
-    """A place is a row's ctid as one integer. -1 gives a ctid that no row has."""
-    elements = np.empty(places.size, _TID_ELEMENT)
-    elements["place"] = places.ravel()
+def tid_array(ctids: Ints) -> bytes:
+    """Each ctid is given as one integer. -1 gives a ctid that no row has."""
+    elements = np.empty(ctids.size, _TID_ELEMENT)
+    elements["ctid"] = ctids.ravel()
     elements["size"] = 6
-    return _array_header((places.size,), _TID) + elements.tobytes()
+    return _array_header((ctids.size,), _TID) + elements.tobytes()
 
 
 def read_tids(values: Sequence[bytes]) -> Ints:
     return np.array([int.from_bytes(value) for value in values], np.int64)
 
 
-def copy_rows(*columns: Field | Iterable[Field]) -> bytes:
-    """Rows for COPY. A single field stands for a column that repeats it."""
+def column_arrays(columns: Sequence[Column], element_types: Sequence[int]) -> list[bytes]:
+    """Each column as one array."""
+    size = max(len(column) for column in columns if not isinstance(column, bytes))
+    return [
+        _array_header((size,), element_type)
+        + (column * size if isinstance(column, bytes) else b"".join(column))
+        for column, element_type in zip(columns, element_types, strict=True)
+    ]
+
+
+def float8_array(values: Floats) -> bytes:
+    return arrays([values])[0][4:]
+
+
+def copy_rows(*columns: Column) -> bytes:
     filled = [repeat(column) if isinstance(column, bytes) else column for column in columns]
     rows = zip(repeat(struct.pack(">h", len(columns))), *filled)
     return b"".join(chain.from_iterable(rows))

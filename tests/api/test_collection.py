@@ -13,7 +13,7 @@ from slosh_db import AlreadyExists, InvalidInput, NotFound, Record
 from slosh_db.base import limits
 from slosh_db.embedding import MinDist, SlicedWasserstein
 from slosh_db.hashing import PStable
-from slosh_db.maintain.write import Written
+from slosh_db.records import Written
 
 
 def test_a_set_comes_back_exactly(shapes):

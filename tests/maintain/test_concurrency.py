@@ -12,7 +12,7 @@ from helpers import POINT, BruteForce, blobs, keys, someone_waits
 import slosh_db
 from slosh_db import Record
 from slosh_db.base.points import PointSet
-from slosh_db.maintain import build, write
+from slosh_db.maintain import upkeep, write
 from slosh_db.maintain.batches import Entry
 from slosh_db.search.backends import SearchBackend
 
@@ -113,7 +113,7 @@ def test_an_old_snapshot_cannot_write_into_an_old_generation(shapes, url):
 
 
 def test_an_open_writer_delays_a_rebuild_but_nobody_else(shapes, url, sql, monkeypatch, caplog):
-    monkeypatch.setattr(build, "_PATIENCE", 0.2)
+    monkeypatch.setattr(upkeep, "_PATIENCE", 0.2)
     shapes.upsert(STEADY[:10])
     with ThreadPoolExecutor(1) as thread, psycopg.connect(url) as slow:
         slow.execute(PUT, [shapes.name, "slow", POINT])
@@ -156,14 +156,14 @@ def test_two_first_writes_and_two_rebuilds(shapes, url, sql):
 
 def test_exact_search_survives_a_change_between_its_passes(shapes, uncached, monkeypatch):
     shapes.upsert(STEADY)
-    cover, moved = SearchBackend.cover, []
+    cover, moved = SearchBackend.range_search, []
 
-    def move_then_cover(self, regions, *rest):
-        moved.append(regions[0].first.keys[0])
+    def move_then_cover(self, step):
+        moved.append(step.regions[0].first.keys[0])
         shapes.upsert([Record(moved[-1], [[500, 500]])])
-        return cover(self, regions, *rest)
+        return cover(self, step)
 
-    monkeypatch.setattr(SearchBackend, "cover", move_then_cover)
+    monkeypatch.setattr(SearchBackend, "range_search", move_then_cover)
     for query in blobs(25, seed=3):
         hits = uncached.collection(shapes.name).search(query.points, 1, recall=1)
         truth = BruteForce(shapes.embedding, [r for r in STEADY if r.key not in moved])

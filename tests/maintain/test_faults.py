@@ -13,7 +13,7 @@ from servers import kill_server
 
 import slosh_db
 from slosh_db import Record, ServerError, formats
-from slosh_db.maintain import build
+from slosh_db.maintain import upkeep
 
 RECORDS = blobs(9500)
 
@@ -138,7 +138,7 @@ def test_a_stream_that_loses_its_connection_stores_nothing(own):
 
 def test_a_build_that_fails_changes_nothing(own):
     db, collection = own
-    collection.upsert(RECORDS[: build.SMALLEST_INDEXED])
+    collection.upsert(RECORDS[: upkeep.SMALLEST_INDEXED])
 
     def fail(stage, done, total):
         if stage == "hashing":
@@ -147,7 +147,7 @@ def test_a_build_that_fails_changes_nothing(own):
     with pytest.raises(KeyboardInterrupt):
         collection.reindex("Sign", progress=fail)
     assert type(collection.info().hashing).__name__ == "KMeans"
-    assert_no_leftovers(db, build.SMALLEST_INDEXED)
+    assert_no_leftovers(db, upkeep.SMALLEST_INDEXED)
 
 
 def test_a_backends_crash_voids_what_clients_hold(own):

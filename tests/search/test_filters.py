@@ -120,7 +120,7 @@ def nested(depth):
     [
         ({"a": {"$regex": "x"}}, "is not one of"),
         ({"a": {"$gt": 1, "b": 2}}, "is not one of"),
-        ({"$not": {}}, "expected a field"),
+        ({"$nor": {}}, "expected a field"),
         ({"$or": {}}, "list of filters"),
         ({"$or": [1]}, "JSON object"),
         ({"a": {"$in": 1}}, "takes a list"),

@@ -42,7 +42,7 @@ def test_every_family_keeps_its_recall(db, name, sql, truth, family, monkeypatch
 
     scanned, scan = [], SearchBackend.scan
     monkeypatch.setattr(
-        SearchBackend, "scan", lambda self, rows: scanned.extend(rows) or scan(self, rows)
+        SearchBackend, "scan", lambda self, step: scanned.extend(step.rows) or scan(self, step)
     )
     assert truth.recall(collection.search_many(QUERIES, recall=0.9), QUERIES) >= 0.9
     assert len(scanned) < 25

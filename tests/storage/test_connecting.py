@@ -6,16 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
-from alembic.script import ScriptDirectory
 from helpers import POINT
 from psycopg.conninfo import make_conninfo
 from sqlalchemy import create_engine
 
 import slosh_db
 from slosh_db import InvalidInput, Record, SchemaError, SloshError
-from slosh_db.storage import address, models, schema
+from slosh_db.storage import address
 
 
 def test_many_first_connects_at_once(new_database):
@@ -29,28 +26,6 @@ def test_many_first_connects_at_once(new_database):
         list(threads.map(first_use, range(4)))
     with slosh_db.connect(url) as db:
         assert db.collection("shapes").count() == 4
-
-
-def test_the_models_are_what_the_migrations_build(new_database):
-    revisions = ScriptDirectory(str(schema.migrations_folder())).walk_revisions()
-    assert [one.revision for one in revisions][::-1] == schema.REVISIONS
-    with slosh_db.connect(new_database()) as db, db.engine.connect() as connection:
-        options = {"include_schemas": True, "version_table_schema": "slosh"}
-        context = MigrationContext.configure(connection, opts=options)
-        assert compare_metadata(context, models.Base.metadata) == []
-        connection.exec_driver_sql("ALTER TABLE slosh.sets ADD extra integer")
-        assert compare_metadata(context, models.Base.metadata) != []
-
-
-@pytest.mark.parametrize(("version", "cause"), [("0000", "slosh migrate"), ("9999", "newer")])
-def test_another_releases_schema_is_left_alone(new_database, version, cause):
-    url = new_database()
-    slosh_db.connect(url).close()
-    with psycopg.connect(url, autocommit=True) as sql:
-        sql.execute("UPDATE slosh.alembic_version SET version_num = %s", [version])
-        with pytest.raises(SchemaError, match=cause):
-            slosh_db.connect(url)
-        assert sql.execute("SELECT * FROM slosh.alembic_version").fetchall() == [(version,)]
 
 
 def test_without_pgvector_nothing_is_installed(tmp_path):

@@ -122,7 +122,7 @@ def test_sql_refuses_in_pythons_words(db, name, sql, key, points, metadata, weig
     ("call", "cause"),
     [
         ("search('nowhere', '{{0,0}}'::float8[]) WHERE %s <> ''", 'no collection "nowhere"'),
-        ("search(%s, NULL::float8[])", "has no points"),
+        ("search(%s, '{}'::float8[])", "has no points"),
         ("search(%s, '{{0,NULL}}'::float8[])", "not all numbers"),
         ("search(%s, '{{0,0}}'::float8[], k => NULL)", "k must be"),
         ("search(%s, '{{0,0}}'::float8[], recall => 2)", "recall must be"),

@@ -1,105 +1,53 @@
--- Keeping a collection in step with a column of the user's table. The triggers are the only
--- record of it, so it follows the table through renames, dumps and drops. Their one argument
--- is a JSON object, the "link".
+-- Attaching a collection to a table, and comparing the two. follow.sql has the triggers.
 
-CREATE OR REPLACE VIEW slosh._links AS
-SELECT t.tgrelid::regclass AS source, t.tgname AS trigger_name, t.tgparentid <> 0 AS inherited,
-       t.tgtype & 1 = 1 AS per_row,
-       -- A condition on the link may be tested before other triggers are left out.
-       CASE WHEN t.tgfoid = to_regproc('slosh._follow')
-            THEN convert_from(rtrim(t.tgargs, '\x00'::bytea), 'UTF8')::jsonb END AS link
-FROM pg_trigger t
-WHERE t.tgfoid = to_regproc('slosh._follow');
-
--- A select list that gives a row `t` of the table as (key, points, metadata, weights).
-CREATE OR REPLACE FUNCTION slosh._link_columns(link jsonb)
-RETURNS text LANGUAGE sql STABLE AS $$
-    SELECT format(
-        't.%I::text AS key, t.%I::float8[] AS points, jsonb_build_object(%s) AS metadata, '
-        '%s::float8[] AS weights',
-        link ->> 'key', link ->> 'points',
-        (SELECT string_agg(format('%L, t.%I', name, name), ', ')
-         FROM jsonb_array_elements_text(link -> 'metadata') name),
-        coalesce('t.' || quote_ident(link ->> 'weights'), 'NULL'))
-$$;
-
-CREATE OR REPLACE FUNCTION slosh._follow()
-RETURNS trigger LANGUAGE plpgsql AS $$
+-- Why a table cannot be followed, or NULL.
+CREATE OR REPLACE FUNCTION slosh._attachment_problem(source regclass, options jsonb)
+RETURNS text LANGUAGE plpgsql STABLE SET TimeZone = 'UTC' AS $$
 DECLARE
-    link jsonb := TG_ARGV[0];
-    collection text := link ->> 'collection';
-    reader text := format('SELECT %s FROM (SELECT ($1).*) t', slosh._link_columns(link));
-    before record;
-    after record;
-    taken boolean;
+    kind "char" := (SELECT relkind FROM pg_class WHERE oid = source);
+    name text;
+    found_column record;
 BEGIN
-    IF TG_OP = 'TRUNCATE' THEN
-        EXECUTE format(
-            'SELECT slosh.remove($1, ARRAY(SELECT %I::text FROM ONLY %s))',
-            link ->> 'key', TG_RELID::regclass) USING collection;
-        RETURN NULL;
+    IF kind NOT IN ('r', 'p') THEN
+        RETURN format('%s is not a table, so no trigger would see its rows change', source);
+    ELSIF kind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = source) THEN
+        RETURN format(
+            '%s has children by inheritance, whose keys need not be unique. Use partitions', source);
     END IF;
-
-    EXECUTE reader INTO before USING OLD;
-    EXECUTE reader INTO after USING NEW;
-    IF before IS NOT DISTINCT FROM after THEN
-        RETURN NULL;
-    END IF;
-    IF before.points IS NOT NULL AND (after.points IS NULL OR after.key IS DISTINCT FROM before.key)
-    THEN
-        -- The same statement may have given the old key to another row.
-        EXECUTE format(
-            'SELECT EXISTS (SELECT FROM %s t WHERE t.%2$I = ($1).%2$I AND t.%2$I::text = $2 '
-            'AND t.%3$I IS NOT NULL)',
-            coalesce(pg_partition_root(TG_RELID), TG_RELID::regclass),
-            link ->> 'key', link ->> 'points')
-        INTO taken USING OLD, before.key;
-        IF NOT taken THEN
-            PERFORM slosh.remove(collection, before.key);
+    FOREACH name IN ARRAY slosh._attached_columns(options) LOOP
+        SELECT coalesce(nullif(t.typbasetype, 0), t.oid)::regtype AS type, a.attgenerated
+        INTO found_column
+        FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
+        WHERE a.attrelid = source AND a.attname = name AND a.attnum > 0;
+        IF NOT FOUND THEN
+            RETURN format('%s has no column %s', source, slosh._quoted(name));
+        ELSIF found_column.attgenerated = 'v' THEN
+            RETURN format(
+                'column %s is a virtual generated column, which triggers cannot read. Make it STORED',
+                slosh._quoted(name));
+        ELSIF name IN (options ->> 'points', options ->> 'weights') AND found_column.type <> ALL (
+            '{float8[],float4[],numeric[],int2[],int4[],int8[]}'::regtype[])
+        THEN
+            RETURN format(
+                'column %s must be an array of numbers, not %s', slosh._quoted(name), found_column.type);
         END IF;
-    END IF;
-    IF after.points IS NOT NULL THEN
-        PERFORM slosh.put(collection, after.key, after.points, after.metadata, after.weights);
+    END LOOP;
+    IF (slosh._key_index(source, options ->> 'key')).type IS NULL THEN
+        RETURN format('column %s of %s needs a valid unique constraint to serve as the key',
+                      slosh._quoted(options ->> 'key'), source);
     END IF;
     RETURN NULL;
 END $$;
 
-CREATE OR REPLACE FUNCTION slosh._check_link(source regclass, link jsonb)
+CREATE OR REPLACE FUNCTION slosh._add_owner_trigger(source regclass, partner text, options jsonb)
 RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    name text;
-    kind regtype;
 BEGIN
-    FOR name IN
-        SELECT unnest(ARRAY[link ->> 'key', link ->> 'points'])
-        UNION ALL SELECT link ->> 'weights' WHERE link ->> 'weights' IS NOT NULL
-        UNION ALL SELECT jsonb_array_elements_text(link -> 'metadata')
-    LOOP
-        SELECT coalesce(nullif(t.typbasetype, 0), t.oid) INTO kind
-        FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
-        WHERE a.attrelid = source AND a.attname = name AND NOT a.attisdropped;
-        IF NOT FOUND THEN
-            PERFORM slosh._refuse('%s has no column %s', source::text, slosh._quoted(name));
-        ELSIF name IN (link ->> 'points', link ->> 'weights')
-              AND kind <> ALL ('{float8[],float4[],numeric[],int2[],int4[],int8[]}'::regtype[])
-        THEN
-            PERFORM slosh._refuse(
-                'column %s must be an array of numbers, not %s', slosh._quoted(name), kind::text);
-        END IF;
-    END LOOP;
-    IF NOT EXISTS (
-        SELECT FROM pg_index i
-        JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = i.indkey[0]
-        WHERE i.indrelid = source AND i.indisunique AND i.indnkeyatts = 1 AND i.indpred IS NULL
-          AND a.attname = link ->> 'key'
-    ) THEN
-        PERFORM slosh._refuse(
-            'column %s of %s needs a unique constraint to serve as the key',
-            slosh._quoted(link ->> 'key'), source::text);
-    END IF;
+    EXECUTE format(
+        'CREATE TRIGGER %I AFTER INSERT OR UPDATE OR DELETE ON %s '
+        'FOR EACH ROW EXECUTE FUNCTION slosh._follow_as_owner(%L)',
+        partner || '_as_owner', source, options ->> 'collection');
 END $$;
 
--- Returns whether the collection was attached. Its sets stay.
 CREATE OR REPLACE FUNCTION slosh.detach(collection text)
 RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
@@ -107,61 +55,214 @@ DECLARE
 BEGIN
     PERFORM slosh._collection(collection);
     FOR attached IN
-        SELECT * FROM slosh._links l WHERE l.link ->> 'collection' = collection AND NOT l.inherited
+        SELECT t.source, g.tgname FROM slosh._triggers() t
+        JOIN pg_trigger g ON g.tgrelid = t.source AND g.tgname IN (t.name, t.name || '_as_owner')
+        WHERE t.options ->> 'collection' = collection AND NOT t.inherited
     LOOP
-        EXECUTE format('DROP TRIGGER %I ON %s', attached.trigger_name, attached.source);
+        EXECUTE format('DROP TRIGGER %I ON %s', attached.tgname, attached.source);
     END LOOP;
     RETURN FOUND;
 END $$;
 
--- Returns how many existing rows were stored.
+COMMENT ON FUNCTION slosh.detach(text) IS
+    'Stops following a table, and keeps the sets. Returns whether there was a table.';
+
+-- Stores the rows of a table or of one partition, and returns how many there were.
+CREATE OR REPLACE FUNCTION slosh._store_rows(source regclass, options jsonb)
+RETURNS bigint LANGUAGE plpgsql SET TimeZone = 'UTC' AS $$
+DECLARE
+    existing slosh.sets;
+    stored bigint := 0;
+BEGIN
+    IF 0 = ALL (
+        SELECT pg_relation_size(source) UNION SELECT pg_relation_size(relid) FROM pg_partition_tree(source))
+    THEN
+        RETURN 0;
+    ELSIF current_setting('transaction_isolation') <> 'read committed' AND NOT EXISTS (
+        -- Nobody else has written to a table that this transaction made.
+        SELECT FROM pg_depend d
+        WHERE d.refclassid = 'pg_class'::regclass AND d.refobjid = source
+          AND d.classid = 'pg_type'::regclass AND d.xmin = pg_current_xact_id()::xid)
+    THEN
+        PERFORM slosh._refuse('attach needs READ COMMITTED, to see every row that is there');
+    END IF;
+    PERFORM slosh._check_unrestricted(options ->> 'collection', 'attach');
+    FOR existing IN EXECUTE format(
+        '%s WHERE t.%I IS NOT NULL', slosh._rows_query(source, options), options ->> 'points')
+    LOOP
+        PERFORM slosh._put(options ->> 'collection', existing, false);
+        stored := stored + 1;
+    END LOOP;
+    RETURN stored;
+END $$;
+
 CREATE OR REPLACE FUNCTION slosh.attach(
     collection text, source regclass, key_column text DEFAULT 'id',
     points_column text DEFAULT 'points', weights_column text DEFAULT NULL,
     metadata_columns text[] DEFAULT '{}', backfill boolean DEFAULT true
 ) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
-    home slosh.collections := slosh._collection(collection);
-    wanted jsonb := jsonb_build_object(
+    target slosh.collections := slosh._collection(collection);
+    before record := slosh._attachment(collection);
+    options jsonb := jsonb_build_object(
         'collection', collection, 'key', key_column, 'points', points_column,
-        'weights', weights_column, 'metadata', coalesce(metadata_columns, '{}'));
-    other regclass := (
-        SELECT a.source FROM slosh.attachments a
-        WHERE a.collection = attach.collection AND a.source <> attach.source);
-    part regclass;
+        'weights', weights_column, 'metadata', coalesce(metadata_columns, '{}'),
+        'id', CASE WHEN before.source = source THEN slosh._attachment_id(before.options)
+                   ELSE (extract(epoch FROM clock_timestamp()) * 1000000)::bigint END);
+    problem text := slosh._attachment_problem(source, options);
     stored bigint := 0;
-    existing record;
 BEGIN
-    IF other IS NOT NULL THEN
+    IF source IS NULL OR key_column IS NULL OR points_column IS NULL THEN
+        PERFORM slosh._refuse('attach needs a table, its key column and its points column');
+    ELSIF before.source <> source THEN
         PERFORM slosh._refuse(
             'collection %s already follows %s; detach it first',
-            slosh._quoted(collection), other::text);
+            slosh._quoted(collection), before.source::text);
+    ELSIF problem IS NOT NULL THEN
+        PERFORM slosh._refuse('%s', problem);
     END IF;
-    PERFORM slosh._check_link(source, wanted), slosh._check_embeddable(home);
-    PERFORM slosh.detach(collection);
+    PERFORM slosh._check_embeddable(target), slosh.detach(collection);
 
     EXECUTE format(
         'CREATE TRIGGER %I AFTER INSERT OR UPDATE OR DELETE ON %s '
-        'FOR EACH ROW EXECUTE FUNCTION slosh._follow(%L)',
-        'slosh_rows_' || home.id, source, wanted);
-    FOR part IN SELECT source UNION SELECT relid FROM pg_partition_tree(source) LOOP
-        EXECUTE format(
-            'CREATE TRIGGER %I BEFORE TRUNCATE ON %s EXECUTE FUNCTION slosh._follow(%L)',
-            'slosh_truncate_' || home.id, part, wanted);
-    END LOOP;
+        'FOR EACH ROW EXECUTE FUNCTION slosh._follow(%L)', 'slosh_rows_' || target.id, source, options);
+    PERFORM slosh._add_owner_trigger(source, 'slosh_rows_' || target.id, options);
+    PERFORM slosh._add_truncate_trigger(part, 'slosh_truncate_' || target.id, options)
+    FROM (SELECT source UNION SELECT relid FROM pg_partition_tree(source)) AS parts (part);
+    PERFORM slosh._watch_partitions(source);
 
+    IF (SELECT relpersistence = 'u' FROM pg_class WHERE oid = source) THEN
+        RAISE WARNING 'a crash empties the unlogged table %, and its sets would stay', source
+            USING HINT = 'Run slosh check --repair after a crash.';
+    END IF;
+    IF slosh._distributed() AND slosh._has_policy(collection) THEN
+        RAISE WARNING 'on Citus, row-level security does not cover the tables in the schema slosh';
+    END IF;
     IF backfill THEN
-        IF current_setting('transaction_isolation') <> 'read committed' THEN
-            PERFORM slosh._refuse('attach needs READ COMMITTED, to see every row that is there');
+        stored := slosh._store_rows(source, options);
+        IF before.source = source THEN
+            PERFORM slosh._remove_orphans(collection);
         END IF;
-        FOR existing IN EXECUTE format(
-            'SELECT %s FROM %s t WHERE t.%I IS NOT NULL',
-            slosh._link_columns(wanted), source, points_column)
-        LOOP
-            PERFORM slosh.put(
-                collection, existing.key, existing.points, existing.metadata, existing.weights);
-            stored := stored + 1;
-        END LOOP;
     END IF;
     RETURN stored;
+END $$;
+
+COMMENT ON FUNCTION slosh.attach(text, regclass, text, text, text, text[], boolean) IS
+    'Keeps a collection in step with a table from now on. Returns how many existing rows it stored.';
+
+CREATE OR REPLACE FUNCTION slosh._mark_sets(collection_id integer, keys text[], attachment bigint)
+RETURNS void LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+#variable_conflict use_variable
+BEGIN
+    UPDATE slosh.sets s SET attachment = attachment
+    WHERE s.collection_id = collection_id AND s.key = ANY (keys)
+      AND s.attachment IS DISTINCT FROM attachment;
+END $$;
+
+-- The keys of the sets that came from the attached table, and no longer have a row with points.
+CREATE OR REPLACE FUNCTION slosh._orphans(collection text)
+RETURNS text[] LANGUAGE plpgsql STABLE SET TimeZone = 'UTC' AS $$
+DECLARE
+    attached record := slosh._attachment(collection);
+    keys text[];
+BEGIN
+    IF attached.source IS NULL THEN
+        RETURN '{}';
+    END IF;
+    keys := slosh._attached_keys(collection, attached.options);
+    IF keys <> '{}' THEN
+        PERFORM slosh._check_unrestricted(collection, 'comparing it with its table');
+        EXECUTE format(
+            'SELECT ARRAY(SELECT unnest($1) EXCEPT SELECT key FROM (%s) r WHERE points IS NOT NULL)',
+            slosh._rows_query(attached.source, attached.options))
+        INTO keys USING keys;
+    END IF;
+    RETURN keys;
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._attached_keys(collection text, options jsonb)
+RETURNS text[] LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    target integer := (slosh._collection(collection)).id;
+    mark bigint := slosh._attachment_id(options);
+BEGIN
+    RETURN ARRAY(SELECT s.key FROM slosh.sets s WHERE s.collection_id = target AND s.attachment = mark);
+END $$;
+
+-- For a caller that has shut out the table's writers.
+CREATE OR REPLACE FUNCTION slosh._remove_orphans(collection text)
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    orphans text[] := slosh._orphans(collection);
+BEGIN
+    IF orphans <> '{}' THEN
+        PERFORM slosh._remove(collection, orphans);
+    END IF;
+END $$;
+
+-- Where a collection and its table differ. A problem of the whole table has the key ''.
+CREATE OR REPLACE FUNCTION slosh._table_faults(collection text)
+RETURNS TABLE (key text, problem text) LANGUAGE plpgsql STABLE SET TimeZone = 'UTC' AS $$
+DECLARE
+    target integer := (slosh._collection(collection)).id;
+    attached record := slosh._attachment(collection);
+    expected slosh.sets;
+    stored slosh.sets;
+BEGIN
+    IF attached.source IS NULL THEN
+        RETURN;
+    END IF;
+    key := '';
+    problem := slosh._attachment_problem(attached.source, attached.options);
+    IF problem IS NOT NULL THEN
+        RETURN NEXT;
+        RETURN;
+    END IF;
+    RETURN QUERY
+    SELECT '', format('trigger %I on %s is disabled', g.tgname, t.source)
+    FROM slosh._triggers() t
+    JOIN pg_trigger g ON g.tgrelid = t.source AND g.tgname IN (t.name, t.name || '_as_owner')
+    WHERE t.options ->> 'collection' = collection AND g.tgenabled IN ('D', 'R');
+    RETURN QUERY SELECT unnest(slosh._orphans(collection)), 'its row is gone from the table';
+
+    FOR expected IN EXECUTE format(
+        '%s WHERE t.%I IS NOT NULL', slosh._rows_query(attached.source, attached.options),
+        attached.options ->> 'points')
+    LOOP
+        stored := slosh._stored_set(target, expected.key);
+        key := coalesce(expected.key, '');
+        problem := CASE
+            WHEN stored.key IS NULL THEN 'its row has no set'
+            WHEN (stored.points, stored.weights, stored.metadata) IS DISTINCT FROM
+                 (expected.points[:][:], expected.weights[:], stored.metadata || expected.metadata)
+                THEN 'it differs from its row'
+        END;
+        IF problem IS NOT NULL THEN
+            RETURN NEXT;
+        END IF;
+    END LOOP;
+END $$;
+
+-- Makes these sets what their rows say. A row that cannot be stored is left for the user.
+CREATE OR REPLACE FUNCTION slosh._repair_from_table(collection text, keys text[])
+RETURNS void LANGUAGE plpgsql SET TimeZone = 'UTC' AS $$
+DECLARE
+    attached record := slosh._attachment(collection);
+    key text;
+    expected slosh.sets;
+BEGIN
+    -- A missing row cannot be locked by itself.
+    EXECUTE format('LOCK %s IN SHARE MODE', attached.source);
+    FOREACH key IN ARRAY keys LOOP
+        expected := slosh._row_as_set(attached.source, attached.options, key, '');
+        BEGIN
+            IF expected.points IS NULL THEN
+                PERFORM slosh._remove(collection, ARRAY[key]);
+            ELSE
+                PERFORM slosh._put(collection, expected, true);
+            END IF;
+        EXCEPTION WHEN invalid_parameter_value THEN
+            RAISE WARNING '%', SQLERRM;
+        END;
+    END LOOP;
 END $$;

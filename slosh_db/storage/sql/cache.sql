@@ -1,7 +1,7 @@
--- For Python clients that hold an index's bucket rows (slosh_db/cache.py). They know each
--- vector by its place in the table, which spares the rerank a B-tree descent for each key.
+-- For Python clients that hold an index's bucket rows (search/cache.py). They know each
+-- vector by its ctid, which spares the rerank a B-tree descent for each key.
 
--- Names this run of the server and this file of vectors: transaction ids and places mean nothing
+-- Names this run of the server and this file of vectors: transaction ids and ctids mean nothing
 -- beyond either. Recovery from a crash keeps the start time, but resets the statistics.
 -- NULL where transaction ids cannot tell what has changed: on a standby, and on Citus.
 CREATE OR REPLACE FUNCTION slosh._epoch()
@@ -15,7 +15,7 @@ $$;
 
 -- The bucket rows of transactions that had not ended at `snapshot`. Ids from the future come from
 -- a restored dump.
-CREATE OR REPLACE FUNCTION slosh._filed_since(index_id integer, snapshot pg_snapshot)
+CREATE OR REPLACE FUNCTION slosh._written_since(index_id integer, snapshot pg_snapshot)
 RETURNS SETOF slosh.buckets LANGUAGE sql STABLE AS $$
     SELECT * FROM slosh.buckets b
     WHERE b.index_id = $1 AND b.written >= pg_snapshot_xmax($2)::text::bigint
@@ -25,21 +25,25 @@ RETURNS SETOF slosh.buckets LANGUAGE sql STABLE AS $$
     WHERE b.index_id = $1 AND b.written = ANY (ARRAY(SELECT pg_snapshot_xip($2)::text::bigint))
 $$;
 
--- As slosh._rerank, for many queries: `numbers` holds `length` numbers for each, and `places`
--- holds `size` places. The answer is a JSON list: a snapshot at which the client's copy is still
+-- As slosh._rerank, for many queries: `numbers` holds `length` numbers for each, and `ctids`
+-- holds `size` ctids. The answer is a JSON list: a snapshot at which the client's copy is still
 -- whole, then one answer for each query. Or it is a JSON string that says why the copy is not.
-CREATE OR REPLACE FUNCTION slosh._rerank_places(
-    home integer, index integer, epoch text, snapshot pg_snapshot, numbers real[], length integer,
-    places tid[], size integer, k integer, filter jsonpath, radius float8
-) RETURNS text LANGUAGE plpgsql STABLE AS $$
+CREATE OR REPLACE FUNCTION slosh._rerank_ctids(
+    collection_id integer, version bigint, generation integer, epoch text, snapshot pg_snapshot,
+    numbers real[], length integer, ctids tid[], size integer, k integer, filter jsonpath,
+    radius float8
+) RETURNS text LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+#variable_conflict use_variable
 DECLARE
     now text := pg_current_snapshot();
+    collection slosh.collections;
 BEGIN
     -- The same snapshot means that nothing at all was committed.
     IF now <> snapshot::text THEN
-        IF NOT EXISTS (SELECT FROM slosh.collections c WHERE c.id = home AND c.index_id = index) THEN
-            RETURN '"rebuilt"';
-        ELSIF EXISTS (SELECT FROM slosh._filed_since(index, snapshot)) THEN
+        SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id;
+        IF collection.version IS DISTINCT FROM version OR slosh._has_policy(collection.name) THEN
+            RETURN '"changed"';
+        ELSIF EXISTS (SELECT FROM slosh._written_since(collection.index_id, snapshot)) THEN
             RETURN '"written"';
         END IF;
     END IF;
@@ -56,8 +60,8 @@ BEGIN
                     SELECT v.key, v.embedding <-> query AS distance, v.metadata,
                            count(*) OVER () AS seen
                     FROM slosh.vectors v
-                    WHERE v.ctid = ANY (places[i * size + 1:(i + 1) * size])
-                      AND v.collection_id + 0 = home
+                    WHERE v.ctid = ANY (ctids[i * size + 1:(i + 1) * size])
+                      AND v.collection_id + 0 = collection_id AND v.generation + 0 = generation
                 ) counted
                 WHERE (filter IS NULL OR metadata @? filter)
                   AND (radius IS NULL OR distance <= radius)
@@ -69,5 +73,5 @@ BEGIN
             FROM (SELECT generate_series(0, cardinality(numbers) / length - 1)) AS rows (i)
             OFFSET 0 -- makes each vector once
         ) AS queries (i, query)
-        HAVING epoch = slosh._epoch()), '"rebuilt"');
+        HAVING epoch = slosh._epoch()), '"changed"');
 END $$;

@@ -24,6 +24,13 @@ BEGIN
     RETURN collection;
 END $$;
 
+CREATE OR REPLACE FUNCTION slosh._no_such_set(collection text, key text)
+RETURNS void LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RAISE no_data_found USING MESSAGE = format(
+        'collection %s has no set %s', slosh._quoted(collection), slosh._quoted(key));
+END $$;
+
 CREATE OR REPLACE FUNCTION slosh._check_key(key text)
 RETURNS void LANGUAGE plpgsql STABLE AS $$
 BEGIN
@@ -45,7 +52,7 @@ BEGIN
     ELSIF value @? 'strict $.**{101}' THEN
         PERFORM slosh._refuse(
             '%s cannot be stored as JSON: it nests more than 100 levels deep', subject);
-    ELSIF value @? 'strict $.** ? (@.abs() > 1e4000)' THEN
+    ELSIF value @? 'strict $.** ? (@.type() == "number" && @.abs() > 1e4000)' THEN
         -- Python refuses to read so long an integer, so the set would fail every search it is in.
         PERFORM slosh._refuse('%s has a number beyond 1e4000', subject);
     END IF;

@@ -20,6 +20,13 @@ BEGIN
         RETURN false;
     END IF;
 
+    -- Citus takes no table with such policies: see schema/policies.sql.
+    FOR name IN
+        SELECT format('DROP POLICY %I ON slosh.%I', policyname, tablename) FROM pg_policies
+        WHERE schemaname = 'slosh' AND policyname ~ '^slosh_'
+    LOOP
+        EXECUTE name;
+    END LOOP;
     FOREACH name IN ARRAY '{collections,collection_arrays,indexes,index_vectors}'::text[] LOOP
         PERFORM create_reference_table('slosh.' || name);
     END LOOP;

@@ -2,7 +2,7 @@
 -- Python and the CLI call this too, so a filter has one meaning.
 
 CREATE OR REPLACE FUNCTION slosh._filter(filter jsonb)
-RETURNS jsonpath LANGUAGE plpgsql STABLE AS $$
+RETURNS jsonpath LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 BEGIN
     IF filter IS NULL OR filter = '{}' THEN
         RETURN NULL;
@@ -44,22 +44,36 @@ BEGIN
             terms := terms || slosh._joined(
                 ARRAY(SELECT slosh._conditions(f, depth + 1) FROM jsonb_array_elements(test) f),
                 CASE field WHEN '$and' THEN ' && ' ELSE ' || ' END);
+        ELSIF field = '$not' THEN
+            terms := terms || slosh._negation(slosh._conditions(test, depth + 1));
         ELSIF starts_with(field, '$') THEN
-            PERFORM slosh._refuse('expected a field, $and or $or, not %s', slosh._quoted(field));
-        ELSIF jsonb_typeof(test) = 'object'
-              AND EXISTS (SELECT FROM jsonb_object_keys(test) name WHERE starts_with(name, '$'))
-        THEN
-            terms := terms || ARRAY(
-                SELECT slosh._comparison('@.' || to_json(field), t.key, t.value)
-                FROM jsonb_each(test) t);
+            PERFORM slosh._refuse('expected a field, $and, $or or $not, not %s', slosh._quoted(field));
         ELSE
-            terms := terms || slosh._equality('@.' || to_json(field), test);
+            terms := terms || slosh._field_test('@.' || to_json(field), test);
         END IF;
     END LOOP;
     RETURN slosh._joined(terms, ' && ');
 END $$;
 
 -- A test of a missing field is unknown, and so is its negation. exists($ ? (...)) is true or false.
+CREATE OR REPLACE FUNCTION slosh._negation(condition text)
+RETURNS text LANGUAGE sql IMMUTABLE AS $$
+    SELECT '!(exists($ ? (' || condition || ')))'
+$$;
+
+-- `test` is an object of operators, or else a value to equal.
+CREATE OR REPLACE FUNCTION slosh._field_test(path text, test jsonb)
+RETURNS text LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF jsonb_typeof(test) = 'object'
+       AND EXISTS (SELECT FROM jsonb_object_keys(test) name WHERE starts_with(name, '$'))
+    THEN
+        RETURN slosh._joined(
+            ARRAY(SELECT slosh._comparison(path, t.key, t.value) FROM jsonb_each(test) t), ' && ');
+    END IF;
+    RETURN slosh._equality(path, test);
+END $$;
+
 CREATE OR REPLACE FUNCTION slosh._comparison(path text, operator text, value jsonb)
 RETURNS text LANGUAGE plpgsql STABLE AS $$
 DECLARE
@@ -74,16 +88,21 @@ BEGIN
     ELSIF operator = '$eq' THEN
         RETURN slosh._equality(path, value);
     ELSIF operator = '$ne' THEN
-        RETURN format('!(exists($ ? (%s)))', slosh._equality(path, value));
+        RETURN slosh._negation(slosh._equality(path, value));
+    ELSIF operator = '$not' THEN
+        RETURN slosh._negation(slosh._field_test(path, value));
+    ELSIF operator = '$contains' THEN
+        RETURN format('exists(%s[*] ? (%s))', path, slosh._equality('@', value));
+    ELSIF operator IN ('$in', '$nin') AND kind <> 'array' THEN
+        PERFORM slosh._refuse('%s takes a list', operator);
     ELSIF operator = '$in' THEN
-        IF kind <> 'array' THEN
-            PERFORM slosh._refuse('$in takes a list');
-        END IF;
         RETURN slosh._joined(
             ARRAY(SELECT slosh._equality(path, v) FROM jsonb_array_elements(value) v), ' || ');
+    ELSIF operator = '$nin' THEN
+        RETURN slosh._negation(slosh._comparison(path, '$in', value));
     ELSIF operator <> '$exists' THEN
         PERFORM slosh._refuse(
-            '%s is not one of $eq, $ne, $in, $gt, $gte, $lt, $lte, $exists',
+            '%s is not one of $eq, $ne, $in, $nin, $gt, $gte, $lt, $lte, $exists, $contains, $not',
             slosh._quoted(operator));
     ELSIF kind <> 'boolean' THEN
         PERFORM slosh._refuse('$exists takes true or false');

@@ -114,22 +114,40 @@ BEGIN
     costs := ARRAY(SELECT unnest(costs) - costs[1]);
 END $$;
 
+CREATE OR REPLACE FUNCTION slosh._add_bucket_rows(index_id integer, key text, embedding vector)
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    writer bigint := pg_current_xact_id()::text;
+    index slosh.indexes;
+    hashed record;
+    code bigint;
+BEGIN
+    SELECT * INTO index FROM slosh.indexes i WHERE i.id = index_id;
+    hashed := slosh._sketch(index, embedding);
+    FOREACH code IN ARRAY (slosh._probes(
+        index, hashed.sketch, hashed.functions, coalesce((index.settings -> 'tables')::integer, 1))).codes
+    LOOP
+        INSERT INTO slosh.buckets (key, index_id, code, written, sketch, signature)
+        VALUES (key, index.id, code, writer, hashed.sketch, hashed.signature);
+    END LOOP;
+END $$;
+
 -- Every k-means bucket that can hold a sketch within `radius`: its bisector with the bucket
--- `home`, the query's own, is no farther. The last term allows for float32 near ties.
+-- `own_bucket`, the query's own, is no farther. The last term allows for float32 near ties.
 CREATE OR REPLACE FUNCTION slosh._buckets_within(
-    index_id integer, sketch vector, home bigint, radius float8
+    index_id integer, sketch vector, own_bucket bigint, radius float8
 ) RETURNS bigint[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
     centroid vector := (
         SELECT m.numbers FROM slosh.index_vectors m
         WHERE m.index_id = _buckets_within.index_id AND m.matrix = 'centroids'
-          AND m.position = home);
-    to_home float8 := vector_l2_squared_distance(centroid, sketch);
+          AND m.position = own_bucket);
+    to_own float8 := vector_l2_squared_distance(centroid, sketch);
 BEGIN
     RETURN ARRAY(
         SELECT m.position FROM slosh.index_vectors m
         WHERE m.index_id = _buckets_within.index_id AND m.matrix = 'centroids'
-          AND vector_l2_squared_distance(m.numbers, sketch) - to_home
+          AND vector_l2_squared_distance(m.numbers, sketch) - to_own
               <= 2 * (m.numbers <-> centroid) * radius
                  + 1e-5 * ((m.numbers <-> sketch) + radius) ^ 2);
 END $$;
@@ -138,7 +156,8 @@ END $$;
 CREATE OR REPLACE FUNCTION slosh._effort(
     calibration jsonb, k integer, recall float8, narrowed boolean,
     OUT probes integer, OUT shortlist integer,
-    OUT probe_ratio float8, OUT second_pass_ratio float8, OUT sketch_ratio float8, OUT median_radius float8
+    OUT probe_ratio float8, OUT second_pass_ratio float8, OUT sketch_ratio float8,
+    OUT median_radius float8
 ) LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     level integer := CASE WHEN k <= 3 THEN 1 WHEN k <= 30 THEN 10 ELSE 100 END;

@@ -1,0 +1,71 @@
+"""Turn the errors of PostgreSQL, psycopg and SQLAlchemy into ours."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import psycopg
+from sqlalchemy import exc
+
+from slosh_db.errors import (
+    AlreadyExists,
+    InvalidInput,
+    NotFound,
+    SchemaError,
+    ServerError,
+    SloshError,
+)
+
+
+class ConnectionLost(ServerError):
+    pass
+
+
+class Conflict(ServerError):
+    """The transaction met another one, and may work if it is run again."""
+
+
+_BY_STATE: dict[str, type[SloshError]] = {
+    "22023": InvalidInput,
+    "0A000": InvalidInput,
+    "P0002": NotFound,
+    "42P01": NotFound,
+    "42710": AlreadyExists,
+    "3F000": SchemaError,
+    "23505": Conflict,
+    "40001": Conflict,
+    "40P01": Conflict,
+    "55P03": Conflict,
+}
+
+
+@contextmanager
+def translated() -> Iterator[None]:
+    try:
+        yield
+    except exc.DBAPIError as error:
+        raise ours(error.orig or error) from error
+    except exc.TimeoutError as error:
+        raise ServerError(f"the engine's pool has no free connection: {error}") from error
+    except (exc.SQLAlchemyError, psycopg.Error) as error:
+        raise ours(error) from error
+
+
+def sqlstate(error: BaseException) -> str | None:
+    """Each driver has its own name for it."""
+    return getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
+
+
+def ours(error: BaseException) -> SloshError:
+    diagnostic = getattr(error, "diag", None)
+    message = getattr(diagnostic, "message_primary", None) or str(error)
+    state = sqlstate(error)
+    if state is None:
+        unreachable = type(error).__name__ in ("OperationalError", "ConnectionTimeout")
+        return ServerError(f"cannot reach the server: {message}" if unreachable else message)
+    # Citus passes on a worker's error in a COPY without its code.
+    if state == "XX000" and re.search("sets_pkey|lock timeout", message):
+        return Conflict(message)
+    if hint := getattr(diagnostic, "message_hint", None):
+        message += f" ({hint})"
+    return _BY_STATE.get(state, ServerError)(message)

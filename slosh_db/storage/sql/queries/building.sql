@@ -1,0 +1,64 @@
+-- name: next_index_id
+SELECT nextval(pg_get_serial_sequence('slosh.indexes', 'id'));
+
+-- name: add_index
+INSERT INTO slosh.indexes (id, collection_id, family, settings, calibration, size)
+VALUES (
+    %(index)s, %(collection)s, %(family)s, %(settings)s::jsonb, %(calibration)s::jsonb, %(size)s);
+
+-- name: delete_bucket_rows
+SELECT slosh._delete_bucket_rows(%(index)s, %(keys)s::text[]);
+
+-- name: delete_vectors
+DELETE FROM slosh.vectors
+WHERE collection_id = %(collection)s AND key = ANY (%(keys)s::text[])
+  AND generation = %(generation)s;
+
+-- name: take_backlog
+WITH taken AS (DELETE FROM slosh.backlog WHERE collection_id = %(collection)s RETURNING keys)
+SELECT DISTINCT unnest(keys) FROM taken;
+
+-- name: switch_index
+UPDATE slosh.collections SET index_id = %(index)s, hashing = %(hashing)s::jsonb, version = DEFAULT
+WHERE id = %(collection)s;
+
+-- name: delete_all_indexes
+SELECT slosh._delete_indexes(%(collection)s::integer, NULL);
+
+-- name: has_leftovers
+SELECT EXISTS (SELECT FROM slosh.indexes WHERE collection_id = %(collection)s AND id < %(index)s)
+    OR %(generation)s > 0 AND EXISTS (
+        SELECT FROM slosh.vectors WHERE collection_id = %(collection)s AND generation < %(generation)s);
+
+-- name: clean_up
+SELECT slosh._clean_up(%(collection)s::integer);
+
+-- name: analyze
+ANALYZE (SKIP_LOCKED) slosh.sets, slosh.vectors, slosh.buckets, slosh.index_vectors;
+
+-- name: reindex_in_sql
+SELECT slosh.reindex(%(name)s, %(if_needed)s);
+
+-- name: open_transactions
+-- Those of this database's other clients that hold a snapshot.
+SELECT l.virtualxid FROM pg_locks l JOIN pg_stat_activity a ON a.pid = l.pid
+WHERE l.locktype = 'virtualxid' AND l.granted AND a.datname = current_database()
+  AND a.backend_xmin IS NOT NULL AND a.pid <> pg_backend_pid();
+
+-- name: delete_later_vectors
+-- What a refit left that was killed between its two commits.
+DELETE FROM slosh.vectors WHERE collection_id = %(collection)s AND generation > %(generation)s;
+
+-- name: check_embeddable
+SELECT slosh._check_embeddable(jsonb_populate_record(
+    slosh._collection(%(name)s), jsonb_build_object('embedding', %(embedding)s::jsonb)))
+FROM slosh._attachment(%(name)s) WHERE source IS NOT NULL;
+
+-- name: delete_arrays
+DELETE FROM slosh.collection_arrays WHERE collection_id = %(collection)s;
+
+-- name: switch_encoder
+UPDATE slosh.collections
+SET embedding = %(embedding)s::jsonb, normalize = %(normalize)s, preset = %(preset)s,
+    unit = %(unit)s, fitted_on = %(fitted_on)s, generation = %(generation)s
+WHERE id = %(collection)s;

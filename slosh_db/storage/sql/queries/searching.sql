@@ -1,0 +1,39 @@
+-- name: filter
+SELECT slosh._filter(%(filter)s::jsonb)::text;
+
+-- name: run_steps
+SELECT slosh._run_steps($1, $2, $3, $4, $5, $6, $7, $8, $9, $10);
+
+-- name: rerank_ctids
+SELECT slosh._rerank_ctids($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12);
+
+-- name: snapshot
+-- A logical subscriber's rows carry another server's transaction ids, so it has no epoch. Nor has
+-- a collection with a policy, since what a role sees of it may change with each statement.
+SELECT (SELECT slosh._epoch() WHERE NOT slosh._has_policy(%(name)s) AND NOT EXISTS (
+            SELECT FROM pg_subscription_rel WHERE srrelid = 'slosh.buckets'::regclass)),
+       pg_current_snapshot()::text,
+       (SELECT version FROM slosh.collections WHERE id = %(collection)s);
+
+-- name: all_bucket_rows
+-- LATERAL, because with stale statistics a join would compare all pairs.
+SELECT tidsend(v.ctid), b.code, {vector}.vector_send(b.sketch)
+FROM slosh.buckets b,
+LATERAL (
+    SELECT ctid FROM slosh.vectors
+    WHERE collection_id = %(collection)s AND key = b.key AND generation = %(generation)s OFFSET 0
+) v
+WHERE b.index_id = %(index)s;
+
+-- name: new_bucket_rows
+SELECT tidsend(v.ctid), b.code, {vector}.vector_send(b.sketch)
+FROM slosh._written_since(%(index)s, %(snapshot)s::pg_snapshot) b,
+LATERAL (
+    SELECT ctid FROM slosh.vectors
+    WHERE collection_id = %(collection)s AND key = b.key AND generation = %(generation)s OFFSET 0
+) v;
+
+-- name: live_ctids
+SELECT tidsend(ctid) FROM slosh.vectors
+WHERE ctid = ANY (%(ctids)b::tid[]) AND collection_id + 0 = %(collection)s
+  AND generation + 0 = %(generation)s;
