@@ -169,7 +169,7 @@ class Searcher:
                 found = self.records([hit.key for hit in hits[start : start + _SETS_AT_ONCE]])
                 sets = [query, *(PointSet(one.points, one.weights) for one in found.values())]
                 first, *others = encoder.embedding.aligned(encoder.normalized(sets))
-                distances = rerank.distances(options.rerank, first, others)
+                distances = rerank.distances(options.rerank, first, others, options.page.stop)
                 reranked += [
                     Hit(key, distance, dict(one.metadata or {}))
                     for (key, one), distance in zip(found.items(), distances, strict=True)

@@ -24,10 +24,10 @@ SELECT pg_advisory_xact_lock(slosh._lock_class(%(name)s), %(collection)s::intege
 
 -- name: column_types
 -- The types of the elements of arrays that stand for these columns.
-SELECT type::oid, type::text
+SELECT type, type::regtype::text
 FROM unnest(%(columns)s::text[]) WITH ORDINALITY AS wanted (name, i)
 JOIN pg_attribute a ON a.attrelid = %(table)s::regclass AND a.attname = wanted.name,
-     coalesce(nullif(a.atttypid::regtype, 'float8[]'::regtype), 'slosh._numbers'::regtype) AS type
+     coalesce(nullif(a.atttypid, 'float8[]'::regtype::oid), 'slosh._numbers'::regtype::oid) AS type
 ORDER BY i;
 
 -- name: citus_workers
