@@ -40,13 +40,14 @@ def degenerate_sets(dim):
     yield from (cloud + 1e9, cloud * 1e-130, cloud * 1e90, np.concatenate([cloud, cloud * 1e-310]))
 
 
-@pytest.mark.parametrize("fitted", [False, True])
-@pytest.mark.parametrize("case", EMBEDDINGS)
+@pytest.mark.parametrize(
+    ("case", "fitted"),
+    [(case, False) for case in EMBEDDINGS]
+    + [(case, True) for case, one in EMBEDDINGS.items() if one.learns],
+)
 def test_sql_embeds_as_python_does(db, name, sql, case, fitted):
     embedding = EMBEDDINGS[case]
     if fitted:
-        if not embedding.learns:
-            pytest.skip("it learns nothing")
         embedding = embedding.fit(one.points for one in blobs(120, embedding.dim))
         assert "axes" in embedding.arrays
     db.create_collection(name, embedding.dim, embedding=embedding)
@@ -56,7 +57,8 @@ def test_sql_embeds_as_python_does(db, name, sql, case, fitted):
         arguments = [name, points.tolist(), None if weights is None else weights.tolist()]
         expected = embedding.embed(points, weights)
         found = sql.execute(query, arguments).fetchone()[0]
-        assert np.linalg.norm(found - expected) <= 1e-4 * np.linalg.norm(expected) + 1e-140
+        rounding = 1e-14 * min(np.ptp(points), 1)
+        assert np.linalg.norm(found - expected) <= 1e-4 * np.linalg.norm(expected) + rounding
 
     for points in degenerate_sets(embedding.dim):
         compare(points, None)

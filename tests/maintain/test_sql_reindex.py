@@ -1,14 +1,17 @@
 """slosh.reindex builds, with no Python, an index as good as Python's."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import psycopg
 import pytest
 from helpers import POINT, BruteForce, blobs, digit_queries, digit_records, keys, someone_waits
+from scipy.spatial.distance import pdist
 
 from slosh_db import Hit, Record
-from slosh_db.maintain import build
+from slosh_db.embedding import presets
+from slosh_db.maintain import upkeep
 
 STEADY = blobs(1200, seed=9, prefix="steady")
 PUT = "SELECT slosh.put(%s, %s, %s::float8[])"
@@ -34,7 +37,7 @@ def test_searches_from_sql_and_python_meet_the_recall(shapes, uncached, sql):
     shapes.upsert(digit_records(), index=False)
     assert reindex(sql, shapes.name, if_needed=True)
     [(_, size, settings, calibration)] = indexes(sql, shapes.name)
-    assert (size, settings["narrow"], shapes.check()) == (5000, True, [])
+    assert (size, settings["float32"], shapes.check()) == (5000, True, [])
     assert {(10, 0.99), (1, 0.9), (100, 0.99)} <= {(one["k"], one["recall"]) for one in calibration}
 
     truth, queries = BruteForce(shapes.embedding, digit_records()), digit_queries()[:100]
@@ -81,7 +84,7 @@ def test_if_needed_follows_pythons_rule(shapes, sql):
     for count in (0, 999, 1000, 1199, 1200, 2399, 2400):
         for indexed in (None, 0, 600, 1200):
             found = sql.execute("SELECT slosh._outgrown(%s, %s)", [count, indexed]).fetchone()[0]
-            assert found == build.outgrown(count, indexed)
+            assert found == upkeep.outgrown(count, indexed)
 
     shapes.upsert(STEADY[:999], index=False)
     assert reindex(sql, shapes.name, if_needed=True) is False
@@ -186,3 +189,77 @@ def test_an_open_writer_delays_a_reindex_but_nobody_else(shapes, url, sql):
             assert not building.done()
         assert building.result()
     assert (keys(shapes.search(POINT, 2)), shapes.check()) == (["quick", "slow"], [])
+
+
+def fitted_on(sql, name):
+    query = "SELECT fitted_on FROM slosh.collections WHERE name = %s"
+    return sql.execute(query, [name]).fetchone()[0]
+
+
+def put_all(sql, name, records):
+    for one in records:
+        sql.execute(PUT, [name, one.key, one.points.tolist()])
+
+
+@pytest.mark.parametrize(("preset", "dim"), [("shapes", 2), ("features", 40)])
+def test_a_preset_learns_at_each_doubling_as_it_would_in_python(db, name, sql, preset, dim):
+    sql.execute("SELECT slosh.create_collection(%s, %s, preset => %s)", [name, dim, preset])
+    records, done = blobs(200, dim), 0
+    for count, due in [(1, False), (2, True), (3, False), (100, True), (199, False), (200, True)]:
+        put_all(sql, name, records[done:count])
+        done = count
+        assert upkeep.needs_refit(db.collection(name)._state.definition, count) == due
+        assert reindex(sql, name, if_needed=True) == due
+    collection = db.collection(name)
+    assert (fitted_on(sql, name), indexes(sql, name), collection.check()) == (200, [], [])
+    assert keys(search(sql, name, records[7].points, 1)) == [records[7].key]
+
+    # Its distances are as like those of a fit in Python as those of two such fits are.
+    sets = [one.points for one in records]
+    unfitted = presets.expand(preset, dim).embedding
+    embeddings = [
+        collection.embedding,
+        unfitted.fit(sets),
+        replace(unfitted, seed=1).fit(sets),
+        unfitted,
+    ]
+    in_sql, *others = (pdist(one.embed_many(sets)) for one in embeddings)
+    ours, reseeded, unlearned = (
+        1 - np.corrcoef(one, others[0])[0, 1] for one in (in_sql, *others[1:])
+    )
+    assert ours < min(2 * reseeded + 0.005, unlearned)
+
+
+def test_identical_sets_teach_nothing(db, name, sql):
+    collection = db.create_collection(name, 2, embedding="Whitening")
+    put_all(sql, name, [Record(f"same{i}", np.array([[1.0, 2], [3, 5]])) for i in range(70)])
+    assert reindex(sql, name)
+    assert (fitted_on(sql, name), collection.check()) == (70, [])
+    assert "axes" not in db.collection(name).embedding.arrays
+
+
+@pytest.mark.parametrize("count", [5, 60])
+def test_writes_during_learning_reach_the_new_vectors(db, name, sql, paused_reindex, count):
+    collection = db.create_collection(name, 2, embedding="Whitening(axes=16)")
+    collection.upsert(STEADY[:1])
+    collection.upsert(STEADY[:100], index=False)
+    resume = paused_reindex(name)
+    put_all(sql, name, blobs(count, seed=1, prefix="late"))
+    collection.upsert([Record("steady0", [[50, 50]], {"moved": True})], index=False)
+    collection.update_metadata("steady2", {"seen": True})
+    collection.delete(["steady1"])
+    assert keys(search(sql, name, [[50, 50]], 1)) == ["steady0"]
+    assert resume()
+    assert keys(collection.search([[50, 50]], 1)) == ["steady0"]  # a client from before
+    assert (collection.embedding.length, collection.count()) == (16, 99 + count)
+    assert collection.check() == []
+
+
+def test_a_rollback_undoes_the_learning(db, name, url):
+    collection = db.create_collection(name, 2, embedding="Whitening(axes=16)")
+    collection.upsert(STEADY[:1])
+    collection.upsert(STEADY[:100], index=False)
+    with psycopg.connect(url) as connection:
+        reindex(connection, name)
+        connection.rollback()
+    assert (db.collection(name).embedding.length, collection.check()) == (256, [])

@@ -10,7 +10,7 @@ from helpers import blobs, keys, someone_waits
 from slosh_db import SloshError
 from slosh_db.embedding import SlicedWasserstein, presets
 
-CREATE = "SELECT slosh.create_collection(%s, %s, normalize => %s, preset => %s, exist_ok => %s)"
+CREATE = 'SELECT slosh.create_collection(%s, %s, "normalize" => %s, preset => %s, exist_ok => %s)'
 DEFINITION = (
     "SELECT dim, normalize, preset, embedding, hashing FROM slosh.collections WHERE name = %s"
 )
@@ -26,7 +26,7 @@ def create(sql, name, dim, normalize=None, preset=None, exist_ok=False):
     [
         *((dim, {}) for dim in (1, 2, 3, 4, 47, 250)),
         (2, {"normalize": "lonlat"}),
-        (5, {"normalize": "center"}),
+        (5, {"normalize": "center", "preset": "none"}),
         *((dim, {"preset": preset}) for preset in presets.NAMES for dim in (2, 3)),
         (500, {"preset": "features"}),
         (100, {"preset": "tracks"}),

@@ -22,11 +22,11 @@ BEGIN
     PERFORM slosh._refuse(
         'collection %s exists with %s=%s, not %s', slosh._quoted(existing.name), option, stored, given)
     FROM (VALUES
-        ('dim', existing.dim::text, dim::text),
-        ('normalize', slosh._shown(existing.normalize), slosh._shown(mode)),
-        ('preset', slosh._shown(existing.preset), slosh._shown(preset))
-    ) AS options (option, stored, given)
-    WHERE given NOT IN (stored, 'None');
+        ('dim', existing.dim::text, dim::text, true),
+        ('preset', slosh._shown(existing.preset), slosh._shown(nullif(preset, 'none')), preset IS NOT NULL),
+        ('normalize', slosh._shown(existing.normalize), slosh._shown(mode), mode IS NOT NULL)
+    ) AS options (option, stored, given, is_given)
+    WHERE is_given AND given <> stored;
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh.create_collection(
@@ -35,6 +35,7 @@ CREATE OR REPLACE FUNCTION slosh.create_collection(
 ) RETURNS boolean LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 DECLARE
+    chosen text := nullif(preset, 'none');
     settings jsonb;
     existing slosh.collections;
     created integer;
@@ -47,9 +48,9 @@ BEGIN
     ELSIF (dim BETWEEN 1 AND 4096) IS NOT TRUE THEN
         PERFORM slosh._refuse('dim must be a whole number from 1 to 4096, not %s', coalesce(dim::text, 'NULL'));
     END IF;
-    PERFORM slosh._check_choice('preset', preset, '{shapes,rotated-shapes,features,tracks}'),
+    PERFORM slosh._check_choice('preset', chosen, '{shapes,rotated-shapes,features,tracks}'),
             slosh._check_choice('normalize', "normalize", '{center,unit,lonlat}');
-    settings := slosh._preset_embedding(preset, dim, "normalize");
+    settings := slosh._preset_embedding(chosen, dim, "normalize");
 
     -- Looking first needs no right to write. Another session may take the name, or drop it, meanwhile.
     WHILE created IS NULL LOOP
@@ -61,7 +62,7 @@ BEGIN
             RAISE duplicate_object USING MESSAGE = format('collection %s already exists', slosh._quoted(name));
         END IF;
         INSERT INTO slosh.collections AS c (name, dim, "normalize", preset, embedding, hashing)
-        VALUES (name, dim, "normalize", preset, settings, '{"kind": "KMeans", "seed": 0, "buckets": 0, "sketch": 0}')
+        VALUES (name, dim, "normalize", chosen, settings, '{"kind": "KMeans", "seed": 0, "buckets": 0, "sketch": 0}')
         ON CONFLICT DO NOTHING RETURNING c.id INTO created;
     END LOOP;
 
@@ -73,4 +74,5 @@ END $$;
 
 COMMENT ON FUNCTION slosh.create_collection(text, integer, text, text, boolean) IS
     'Creates a collection for points of dim coordinates, and returns whether it did. With exist_ok, '
-    'one of that name is kept if it agrees with the options that are given.';
+    'one of that name is kept if it agrees with the options that are given. '
+    'NORMALIZE is a keyword of SQL, so that argument''s name needs double quotes.';

@@ -1,137 +1,74 @@
--- Builds a new k-means index beside the live one, and switches to it. slosh_db/maintain/build.py
--- does the same from Python, and locks.sql says what each lock guards.
+-- When to build an index or learn again, and how either goes live while the rest goes on.
+-- slosh_db/maintain/upkeep.py does the same from Python.
 
 CREATE OR REPLACE FUNCTION slosh._outgrown(count bigint, indexed bigint)
 RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
     SELECT count >= greatest(1000, 2 * indexed)
 $$;
 
-CREATE OR REPLACE FUNCTION slosh._count_vectors(collection_id integer, generation integer)
-RETURNS bigint LANGUAGE plpgsql STABLE SET enable_seqscan = on AS $$
-#variable_conflict use_variable
-BEGIN
-    RETURN (
-        SELECT count(*) FROM slosh.vectors v
-        WHERE v.collection_id = collection_id AND v.generation = generation);
-END $$;
+CREATE OR REPLACE FUNCTION slosh._needs_refit(collection slosh.collections, count bigint)
+RETURNS boolean LANGUAGE sql STABLE AS $$
+    SELECT collection.embedding ->> 'kind' IN ('Whitening', 'VLAD')
+        AND count >= greatest(2, 2 * collection.fitted_on)
+        AND slosh._python_only_part(collection.embedding) IS NULL
+$$;
 
-CREATE OR REPLACE FUNCTION slosh._needs_index(collection slosh.collections)
-RETURNS boolean LANGUAGE plpgsql STABLE AS $$
-DECLARE
-    live integer := collection.index_id;
-BEGIN
-    RETURN slosh._outgrown(
-        slosh._count_vectors(collection.id, collection.generation),
-        (SELECT i.size FROM slosh.indexes i WHERE i.id = live));
-END $$;
-
--- Writes the bucket rows in code order, so that a bucket's rows share pages.
-CREATE OR REPLACE FUNCTION slosh._write_bucket_rows(
-    index_id integer, keys text[], sketches vector[], centroids vector[]
-) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    codes integer[] := slosh._nearest_centroids(sketches, centroids);
-BEGIN
-    INSERT INTO slosh.buckets (key, index_id, code, sketch)
-    SELECT t.key, _write_bucket_rows.index_id, t.code, t.sketch
-    FROM unnest(keys, codes, sketches) AS t (key, code, sketch) ORDER BY t.code;
-END $$;
-
--- Adds these sets to an index, or with NULL all of them. Returns how many there were.
-CREATE OR REPLACE FUNCTION slosh._index_sets(
-    collection slosh.collections, index_id integer, wanted text[],
-    center vector, axes vector[], centroids vector[]
-) RETURNS bigint LANGUAGE plpgsql
-SET plan_cache_mode = force_custom_plan SET enable_seqscan = on AS $$
-DECLARE
-    owner integer := collection.id;
-    live integer := collection.generation;
-    stored record;
-    keys text[] := '{}';
-    sketches vector[] := '{}';
-    bytes bigint := 0;
-    done bigint := 0;
-BEGIN
-    FOR stored IN
-        SELECT v.key, v.embedding FROM slosh.vectors v
-        WHERE v.collection_id = owner AND v.generation = live AND (wanted IS NULL OR v.key = ANY (wanted))
-    LOOP
-        keys := keys || stored.key;
-        sketches := sketches || slosh._times(axes, stored.embedding - center);
-        bytes := bytes + octet_length(stored.key) + 4 * cardinality(axes) + 100;
-        done := done + 1;
-        IF bytes > 50000000 THEN
-            PERFORM slosh._write_bucket_rows(index_id, keys, sketches, centroids);
-            SELECT '{}', '{}', 0 INTO keys, sketches, bytes;
-        END IF;
-    END LOOP;
-    IF keys <> '{}' THEN
-        PERFORM slosh._write_bucket_rows(index_id, keys, sketches, centroids);
-    END IF;
-    RETURN done;
-END $$;
-
--- Builds an index of the collection's vectors, and returns its id. No vectors get no index.
-CREATE OR REPLACE FUNCTION slosh._build_index(
-    collection slosh.collections,
-    OUT index_id integer, OUT center vector, OUT axes vector[], OUT centroids vector[]
-) LANGUAGE plpgsql AS $$
-DECLARE
-    owner integer := collection.id;
-    size bigint := slosh._count_vectors(collection.id, collection.generation);
-    settings jsonb;
-    measured jsonb;
-BEGIN
-    IF size > 0 THEN
-        SELECT * INTO center, axes, centroids FROM slosh._train_index(collection, size);
-    END IF;
-    IF center IS NULL THEN
-        RETURN;
-    END IF;
-    index_id := nextval(pg_get_serial_sequence('slosh.indexes', 'id'));
-    size := slosh._index_sets(collection, index_id, NULL, center, axes, centroids);
-    measured := slosh._calibrate(collection, index_id, greatest(size, 1), center, axes, centroids);
-    settings := jsonb_build_object(
-        'buckets', cardinality(centroids), 'sketch', cardinality(axes),
-        'narrow', slosh._float32_suffices(centroids));
-
-    INSERT INTO slosh.indexes (id, collection_id, family, settings, calibration, size)
-    VALUES (index_id, owner, 'KMeans', settings, measured, size);
-    INSERT INTO slosh.index_vectors (index_id, matrix, position, numbers)
-    SELECT _build_index.index_id, m.name, r.position - 1, r.numbers
-    FROM (VALUES ('center', ARRAY[center]), ('axes', axes), ('centroids', centroids)) AS m (name, rows),
-         unnest(m.rows) WITH ORDINALITY AS r (numbers, position);
-END $$;
-
--- Builds, catches up and switches. The caller holds the rebuild lock.
-CREATE OR REPLACE FUNCTION slosh._rebuild(collection slosh.collections, patience float8)
+-- Makes `changed` the live collection. Writers are shut out, and wait until the commit.
+CREATE OR REPLACE FUNCTION slosh._switch(changed slosh.collections, count bigint)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    owner integer := collection.id;
-    replaced integer := collection.index_id;
-    built record := slosh._build_index(collection);
-    new_index integer := built.index_id;
+    -- Citus has no snapshot across nodes, and much to delete would keep the writers waiting.
+    -- The next call deletes it then.
+    delete_now boolean := NOT slosh._distributed() AND count <= 200000;
+BEGIN
+    UPDATE slosh.collections c
+    SET index_id = changed.index_id, generation = changed.generation, version = DEFAULT,
+        -- A first write may have fixed these two meanwhile.
+        unit = coalesce(changed.unit, c.unit), fitted_on = coalesce(changed.fitted_on, c.fitted_on)
+    WHERE c.id = changed.id;
+    IF changed.index_id IS NULL THEN
+        PERFORM pg_advisory_xact_lock(slosh._lock_class('cleanup'), changed.id);
+        PERFORM slosh._delete_indexes(changed.id, NULL);
+    END IF;
+    IF delete_now THEN
+        PERFORM slosh._clean_up(changed.id);
+    END IF;
+END $$;
+
+-- Learns if that is due, builds if `indexed`, catches up and switches. It needs the rebuild lock.
+CREATE OR REPLACE FUNCTION slosh._rebuild(
+    live slosh.collections, count bigint, indexed boolean, patience float8
+) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    changed slosh.collections := live;
+    refitted boolean;
+    center vector;
+    axes vector[];
+    centroids vector[];
     backlog record;
 BEGIN
-    PERFORM slosh._delete_leftovers(collection);
+    IF slosh._needs_refit(live, count) THEN
+        changed := slosh._refit(live, count);
+    END IF;
+    refitted := changed.generation <> live.generation;
+    IF indexed THEN
+        SELECT * INTO changed.index_id, center, axes, centroids FROM slosh._build_index(changed);
+    END IF;
+    PERFORM slosh._delete_leftovers(live);
+
     FOR round IN 1..6 LOOP
-        backlog := slosh._next_backlog(owner, round, 1000, patience);
-        IF new_index IS NOT NULL AND backlog.keys <> '{}' THEN
-            PERFORM slosh._delete_bucket_rows(new_index, backlog.keys);
-            PERFORM slosh._index_sets(
-                collection, new_index, backlog.keys, built.center, built.axes, built.centroids);
+        -- A set takes far longer to embed than to hash.
+        backlog := slosh._next_backlog(live.id, round, CASE WHEN refitted THEN 50 ELSE 1000 END, patience);
+        IF refitted THEN
+            PERFORM slosh._embed_sets(changed, backlog.keys);
+        END IF;
+        IF center IS NOT NULL THEN
+            PERFORM slosh._delete_bucket_rows(changed.index_id, backlog.keys);
+            PERFORM slosh._index_sets(changed, changed.index_id, backlog.keys, center, axes, centroids);
         END IF;
         EXIT WHEN backlog.last;
     END LOOP;
-    UPDATE slosh.collections c SET index_id = new_index, version = DEFAULT WHERE c.id = owner;
-
-    -- Writers wait until the commit, so a large index is left for the next call to delete.
-    IF new_index IS NULL OR NOT slosh._distributed()
-       AND (SELECT i.size FROM slosh.indexes i WHERE i.id = replaced) <= 200000
-    THEN
-        PERFORM pg_advisory_xact_lock(slosh._lock_class('cleanup'), owner);
-        PERFORM slosh._delete_indexes(owner, new_index);
-    END IF;
+    PERFORM slosh._switch(changed, count);
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._reindex(collection_id integer, if_needed boolean)
@@ -139,28 +76,36 @@ RETURNS boolean LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     patience float8 := CASE WHEN if_needed THEN 5 END;
     collection slosh.collections;
+    family text;
+    live_index integer;
+    count bigint;
+    outgrown boolean;
 BEGIN
     -- The second look is under the lock, as another rebuild may have ended meanwhile.
     FOR look IN 1..2 LOOP
         SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id;
         IF NOT FOUND THEN
             RAISE no_data_found USING MESSAGE = 'the collection has been dropped';
-        ELSIF if_needed AND NOT (
-            collection.hashing ->> 'kind' = 'KMeans' AND slosh._needs_index(collection))
-        THEN
+        END IF;
+        family := collection.hashing ->> 'kind';
+        live_index := collection.index_id;
+        count := slosh._count_vectors(collection.id, collection.generation);
+        outgrown := slosh._outgrown(count, (SELECT i.size FROM slosh.indexes i WHERE i.id = live_index));
+
+        IF if_needed AND NOT (family = 'KMeans' AND (outgrown OR slosh._needs_refit(collection, count))) THEN
             PERFORM slosh._delete_leftovers(collection);
             RETURN false;
-        ELSIF collection.hashing ->> 'kind' <> 'KMeans' THEN
+        ELSIF family <> 'KMeans' THEN
             RAISE feature_not_supported USING
                 MESSAGE = format(
                     'collection %s cannot be reindexed in SQL, as it uses %s hashing',
-                    slosh._quoted(collection.name), collection.hashing ->> 'kind'),
+                    slosh._quoted(collection.name), family),
                 HINT = 'Use slosh reindex or the Python API.';
         ELSIF look = 1 THEN
             PERFORM slosh._begin_rebuild(collection_id, patience);
         END IF;
     END LOOP;
-    PERFORM slosh._rebuild(collection, patience);
+    PERFORM slosh._rebuild(collection, count, outgrown OR live_index IS NOT NULL OR NOT if_needed, patience);
     RETURN true;
 EXCEPTION WHEN lock_not_available THEN
     IF NOT if_needed THEN
@@ -178,6 +123,7 @@ BEGIN
 END $$;
 
 COMMENT ON FUNCTION slosh.reindex(text, boolean) IS
-    'Builds a new index while searches and writes go on, and returns whether it did. With if_needed '
+    'Builds a new index while searches and writes go on, and returns whether it did anything. An '
+    'embedding that learns does so first, each time that the collection has doubled. With if_needed '
     'it builds only at 1,000 sets and after each doubling. Writers wait from the end of the call '
     'until its transaction commits.';

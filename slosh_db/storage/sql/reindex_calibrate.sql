@@ -14,7 +14,9 @@ $$;
 CREATE OR REPLACE FUNCTION slosh._sets_within(
     collection slosh.collections, index_id integer, queries vector[], sketches vector[], radii float8[]
 ) RETURNS TABLE (query integer, distance float8, code bigint, sketch vector)
-LANGUAGE plpgsql STABLE SET enable_seqscan = on AS $$
+LANGUAGE plpgsql STABLE
+-- The statistics know nothing of the new index, and could lead to a join of all pairs.
+SET enable_seqscan = on SET enable_nestloop = off AS $$
 DECLARE
     tests text := (
         SELECT string_agg(format(

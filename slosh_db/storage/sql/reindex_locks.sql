@@ -109,9 +109,13 @@ CREATE OR REPLACE FUNCTION slosh._delete_leftovers(collection slosh.collections)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     owner integer := collection.id;
-    live integer := collection.index_id;
+    live_index integer := collection.index_id;
+    live_generation integer := collection.generation;
 BEGIN
-    PERFORM FROM slosh.indexes i WHERE i.collection_id = owner AND i.id < live;
+    PERFORM FROM slosh.indexes i WHERE i.collection_id = owner AND i.id < live_index;
+    IF NOT FOUND AND live_generation > 0 THEN
+        PERFORM FROM slosh.vectors v WHERE v.collection_id = owner AND v.generation < live_generation LIMIT 1;
+    END IF;
     IF NOT FOUND THEN
         RETURN;
     -- Citus has no snapshot across nodes, so a search under way could see rows vanish.

@@ -1,24 +1,29 @@
 -- From a user's points to the vector that is stored. See slosh_db/catalog/encoder.py.
 
+-- The part of an embedding that SQL lacks, or NULL.
+CREATE OR REPLACE FUNCTION slosh._python_only_part(settings jsonb)
+RETURNS text LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    RETURN CASE
+        WHEN settings ->> 'slicer' <> 'linear' THEN settings ->> 'slicer' || ' slices'
+        WHEN settings ->> 'kind' IN ('Pose', 'Whitening') THEN slosh._python_only_part(settings -> 'inner')
+        WHEN settings ->> 'kind' NOT IN (
+            'SlicedWasserstein', 'FSPool', 'MinDist', 'LocalGeometry', 'ResampledPath', 'VLAD')
+        THEN settings ->> 'kind' END;
+END $$;
+
 CREATE OR REPLACE FUNCTION slosh._check_embeddable(collection slosh.collections)
 RETURNS void LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    settings jsonb := collection.embedding;
+    part text := slosh._python_only_part(collection.embedding);
 BEGIN
-    WHILE settings IS NOT NULL LOOP
-        IF settings ->> 'slicer' <> 'linear' OR settings ->> 'kind' NOT IN (
-            'SlicedWasserstein', 'FSPool', 'MinDist', 'LocalGeometry', 'Pose', 'ResampledPath', 'VLAD',
-            'Whitening')
-        THEN
-            RAISE feature_not_supported USING
-                MESSAGE = format(
-                    'collection %s cannot embed raw points in SQL, as it uses %s',
-                    slosh._quoted(collection.name),
-                    coalesce(settings ->> 'slicer' || ' slices', settings ->> 'kind')),
-                HINT = 'Use slosh.neighbors, search by a vector, or use the Python API.';
-        END IF;
-        settings := settings -> 'inner';
-    END LOOP;
+    IF part IS NOT NULL THEN
+        RAISE feature_not_supported USING
+            MESSAGE = format(
+                'collection %s cannot embed raw points in SQL, as it uses %s',
+                slosh._quoted(collection.name), part),
+            HINT = 'Use slosh.neighbors, search by a vector, or use the Python API.';
+    END IF;
 END $$;
 
 -- An array that the embedding cannot do without, and that only Python can learn.

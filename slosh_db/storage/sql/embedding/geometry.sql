@@ -9,35 +9,40 @@ DECLARE
     low float8 := lattice[1];
     per_unit float8 := (side - 1) / (lattice[side] - low);
     top float8 := side - 1 - 1e-9;
-    layers integer := CASE array_length(points, 2) WHEN 3 THEN side ELSE 1 END;
-    standard record := slosh._standardized(points, mass);
-    nodes integer[];
-    masses float8[];
-    density float8[] := array_fill(0::float8, ARRAY[side * side * layers]);
-    at integer := 0;
-    node integer;
+    solid boolean := array_length(points, 2) = 3;
+    -- How far apart two nodes are in the grid that are next to each other along y, and along x.
+    dy integer := CASE WHEN solid THEN side ELSE 1 END;
+    dx integer := side * dy;
+    density float8[] := array_fill(0::float8, ARRAY[side * dx]);
+    xs float8[];
+    ys float8[];
+    zs float8[];
+    shares float8[];
+    x float8;
+    y float8;
+    z float8 := 0;
+    w float8;
+    at integer;
 BEGIN
-    -- The four nodes around a point in the layer below it, and in 3-D those in the layer above.
-    SELECT array_agg(corner), array_agg(part) INTO nodes, masses
-    FROM (
-        SELECT unnest(ARRAY[first, first + layers, first + side * layers, first + (side + 1) * layers]),
-               unnest(ARRAY[w * (1 - x) * (1 - y), w * (1 - x) * y, w * x * (1 - y), w * x * y])
-        FROM (
-            SELECT ((floor(x) * side + floor(y)) * layers + floor(z))::integer + 1 + above,
-                   x - floor(x), y - floor(y), w * abs(1 - above - (z - floor(z)))
-            FROM (
-                SELECT greatest(0, least(top, (unnest(standard.xs) - low) * per_unit)),
-                       greatest(0, least(top, (unnest(standard.ys) - low) * per_unit)),
-                       greatest(0, least(top, layers - 1, (unnest(standard.zs) - low) * per_unit)),
-                       unnest(standard.shares)
-            ) AS places (x, y, z, w), generate_series(0, least(layers - 1, 1)) above
-            OFFSET 0
-        ) AS squares (first, x, y, w)
-    ) AS corners (corner, part);
-
-    FOREACH node IN ARRAY nodes LOOP
-        at := at + 1;
-        density[node] := density[node] + masses[at];
+    SELECT s.xs, s.ys, s.zs, s.shares INTO xs, ys, zs, shares FROM slosh._standardized(points, mass) s;
+    FOR i IN 1..cardinality(shares) LOOP
+        x := greatest(0, least(top, (xs[i] - low) * per_unit));
+        y := greatest(0, least(top, (ys[i] - low) * per_unit));
+        IF solid THEN
+            z := greatest(0, least(top, (zs[i] - low) * per_unit));
+        END IF;
+        at := floor(x) * dx + floor(y) * dy + floor(z) + 1;
+        x := x - floor(x);
+        y := y - floor(y);
+        -- The four nodes around the point in the layer below it, and in 3-D in the layer above.
+        w := shares[i] * (1 - z + floor(z));
+        FOR node IN at..at + solid::integer LOOP
+            density[node] := density[node] + w * (1 - x) * (1 - y);
+            density[node + dy] := density[node + dy] + w * (1 - x) * y;
+            density[node + dx] := density[node + dx] + w * x * (1 - y);
+            density[node + dx + dy] := density[node + dx + dy] + w * x * y;
+            w := shares[i] - w;
+        END LOOP;
     END LOOP;
     RETURN density;
 END $$;
