@@ -11,9 +11,10 @@ import click
 
 from slosh_db.cli import app, options, output, reading
 from slosh_db.cli.output import plural, tell
-from slosh_db.errors import InvalidInput, quoted
+from slosh_db.errors import InvalidInput, ServerError, quoted
 
 if TYPE_CHECKING:
+    from slosh_db import Database
     from slosh_db.formats import Found, Rejected
 
 SOME_REJECTED = 3
@@ -63,42 +64,44 @@ def ingest(
 ) -> None:
     """Load files, folders or globs (- is standard input), creating the collection if needed.
 
-    Reads CSV, TSV, Parquet, JSON Lines, GeoJSON, NPY, NPZ, HDF5, XYZ, PLY, LAS, LAZ, OFF, OBJ
-    and STL. Running it again finishes an interrupted load.
+    Reads tables (CSV, Parquet), JSON Lines, tracks (GPX, PLT, GeoJSON, GeoParquet), scans (LAS,
+    PCD, PLY, XYZ), meshes (OFF, OBJ, STL), cells (FCS, AnnData) and arrays (NPY, NPZ, HDF5).
+    Running it again finishes an interrupted load.
 
     \b
       slosh ingest tracks gps.csv --key vehicle --coords lon,lat --normalize lonlat
       slosh ingest shapes models/ --normalize unit
     """
-    from slosh_db import formats
     from slosh_db.cli.loading import Loader
+    from slosh_db.formats import Options
+    from slosh_db.formats.reading import scan_into
     from slosh_db.formats.registry import format_of
 
     if rejects is not None and not skip_bad:
         raise click.UsageError("--rejects needs --skip-bad")
     definition = {option: given.pop(option) for option in options.DEFINING}
-    db = None if dry_run else app.database()
-    dim = 2 if definition["normalize"] == "lonlat" else None
-    exists = db is not None and name in db.collections()
-    if not exists and format_of(name) and Path(name).is_file():
+    db = _existing_database() if dry_run else app.database()
+    existing = None
+    if db is not None and name in db.collections():
+        existing = db.create_collection(name, db.collection(name).dim, exist_ok=True, **definition)
+    elif format_of(name) and Path(name).is_file():
         raise click.UsageError(f"{name} is a file. The collection's NAME comes first")
-    lonlat = definition["normalize"] == "lonlat"
-    if db is not None and exists:
-        lonlat = db.collection(name).normalize == "lonlat"
-        dim = db.create_collection(name, db.collection(name).dim, exist_ok=True, **definition).dim
+    lonlat = (existing.normalize if existing is not None else definition["normalize"]) == "lonlat"
+    dim = existing.dim if existing is not None else 2 if lonlat else None
+    how, meaning = Options(dim=dim, lonlat=lonlat, **given), reading.meaning_of(existing)
 
     started = time.monotonic()
     preview: list[tuple[Any, ...]] = []
     listed = None if dry_run else rejects or Path("slosh-rejects.log")
     with _Rejects(skip_bad, listed) as reject, output.progress() as update:
-        loader = Loader(db, name, definition, reject)
+        loader = Loader(None if dry_run else db, name, existing, definition, meaning, reject)
 
         def advance(share: float) -> None:
             rate = loader.sets / max(time.monotonic() - started, 1e-3)
             detail = f"{plural(loader.sets, 'set')}, {rate:,.0f}/s" if loader.sets else "reading"
             update("loading", share, None if "-" in paths else 1, detail)
 
-        items = formats.scan(paths, formats.Options(dim=dim, lonlat=lonlat, **given), tell, advance)
+        items = scan_into(meaning, paths, how, tell, advance)
         try:
             loader.load(_previewed(items, preview) if dry_run else items)
         except BaseException:
@@ -128,6 +131,27 @@ def ingest(
         click.get_current_context().exit(SOME_REJECTED)
     if not loader.sets:
         raise InvalidInput("the input holds no sets")
+
+
+def _existing_database() -> "Database | None":
+    """A dry run checks against the collection, but makes no database to look for it in."""
+    from sqlalchemy import inspect
+    from sqlalchemy.exc import SQLAlchemyError
+
+    from slosh_db.storage import address
+
+    place = address.locate(app.target())
+    try:
+        if isinstance(place, Path):
+            exists = (place / "postgres").exists()
+        else:
+            engine = address.engine_for(place.copy, str)
+            click.get_current_context().call_on_close(engine.dispose)
+            exists = inspect(engine).has_schema("slosh")
+        return app.database() if exists else None
+    except (ServerError, SQLAlchemyError):
+        tell("The database cannot be reached, so only the files are checked.")
+        return None
 
 
 def _previewed(

@@ -1,10 +1,17 @@
 """The options that say how files are read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from slosh_db.cli.options import Command, combined, comma_separated, metadata, weights
+from slosh_db.cli.output import tell
+
+if TYPE_CHECKING:
+    from slosh_db import Collection, Record
+    from slosh_db.formats.meaning import Meaning
 
 
 def _delimiter(context: click.Context, option: click.Parameter, given: str | None) -> str | None:
@@ -26,7 +33,23 @@ def options(*key_flags: str) -> Callable[[Command], Command]:
         click.option(
             "--order", metavar="COLUMN", help="Numbers or times that order a set's points."
         ),
+        click.option(
+            "--time-format",
+            metavar="FORMAT",
+            help="Of times that are not ISO 8601, such as '%d/%m/%Y %H:%M'.",
+        ),
         metadata,
+        click.option(
+            "--drop-bad-points",
+            is_flag=True,
+            help="Leave out points that are missing, NaN or off the globe, and count them.",
+        ),
+        click.option(
+            "--arcsinh",
+            type=float,
+            metavar="COFACTOR",
+            help="Scale as cytometry does: 5 is usual for mass, and 150 for fluorescence.",
+        ),
         click.option("--per-file", is_flag=True, help="Each table is one set, keyed by its path."),
         click.option(
             "--input-format", "format", metavar="NAME", help="If the ending does not say."
@@ -41,8 +64,29 @@ def options(*key_flags: str) -> Callable[[Command], Command]:
         click.option("--header/--no-header", default=None, help="Whether a table has one."),
         click.option(
             "--samples",
-            default=1024,
-            show_default=True,
-            help="Points for each mesh; 0 takes its vertices.",
+            type=int,
+            help="Points for each mesh; 0 takes its vertices.  [default: 1024]",
         ),
     )
+
+
+def meaning_of(collection: "Collection | None") -> "Meaning":
+    """What the collection's columns mean so far."""
+    from slosh_db.formats.meaning import Meaning
+    from slosh_db.maintain import columns
+
+    if collection is None:
+        return Meaning()
+    state = collection._state
+    return Meaning(*columns.coordinates(state), partial(columns.metadata_type, state))
+
+
+def queries(
+    collection: "Collection", files: Sequence[str], given: dict[str, Any]
+) -> "Iterator[Record]":
+    """The sets in files, with their coordinates in the collection's order. A bad one raises."""
+    from slosh_db.formats import Options, reading
+
+    lonlat = collection.normalize == "lonlat"
+    how = Options(dim=collection.dim, lonlat=lonlat, queries=True, **given)
+    return reading.records(reading.scan_into(meaning_of(collection), files, how, tell))

@@ -1,4 +1,4 @@
-"""Files to Records, and back."""
+"""Files and data frames to Records, and Records to files."""
 
 from slosh_db.formats.base import Found, Options, Rejected
 from slosh_db.formats.reading import read, scan

@@ -1,18 +1,33 @@
-"""Columns of text cells to numbers, times and metadata values."""
+"""The cells of a table as numbers, keys and metadata values."""
 
 import math
 import re
-from collections.abc import Callable, Collection, Sequence
-from datetime import UTC, datetime
-from typing import Any
+from collections.abc import Sequence
+from datetime import date, time, timedelta
+from decimal import Decimal
+from typing import Any, NamedTuple
+from uuid import UUID
 
 import numpy as np
 
 from slosh_db.base.points import Floats
 from slosh_db.errors import InvalidInput, quoted
 
+# As R, pandas, Excel, MySQL and others write a missing value.
+MISSING_WORDS = frozenset(("", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"))
+
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
-_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{1,17})?")
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{1,20})?([eE][-+]\d\d)?", re.ASCII)
+# float() must refuse the other decimal mark, and Python's own 1_000.
+_FOR_POINT = str.maketrans({"_": "?", "\u2212": "-"})
+_FOR_COMMA = _FOR_POINT | str.maketrans({".": "?", ",": "."})
+
+
+class Untyped(NamedTuple):
+    """A cell of text. The rest of its column decides whether it stays text."""
+
+    text: str
+    value: Any  # as a number or a boolean, None if it marks a missing value, or else the text
 
 
 class Numbers:
@@ -25,12 +40,16 @@ class Numbers:
     def settle(self, columns: Sequence[Sequence[str]], lines: Sequence[int]) -> None:
         if self.decimal is not None:
             return
+        joined = "".join(map("".join, columns))
+        if "," not in joined:
+            self.decimal = "." if re.search(r"\.\d", joined) else None
+            return
         marked = {
             mark: [
                 (line, cell)
                 for column in columns
                 for line, cell in zip(lines, column, strict=True)
-                if mark in cell and math.isfinite(_number(cell.replace(mark, ".")))
+                if mark in cell and math.isfinite(number(cell.replace(mark, ".")))
             ]
             for mark in ".,"
         }
@@ -49,15 +68,11 @@ class Numbers:
         """NaN where a cell is no number."""
         joined = "\0".join(cells)
         if self.decimal == "," or "_" in joined or "\u2212" in joined:
-            # float() must refuse the other mark, and Python's own 1_000.
-            swaps = {"_": "?", "\u2212": "-"} | (
-                {".": "?", ",": "."} if self.decimal == "," else {}
-            )
-            cells = [cell.translate(str.maketrans(swaps)) for cell in cells]
+            cells = [with_point(cell, self.decimal) for cell in cells]
         try:
             return np.fromiter(map(float, cells), np.float64, len(cells))
         except ValueError:
-            return np.fromiter(map(_number, cells), np.float64, len(cells))
+            return np.fromiter(map(number, cells), np.float64, len(cells))
 
     def complaint(self, cell: str) -> str:
         if not cell.strip():
@@ -68,32 +83,67 @@ class Numbers:
         )
         return f"has {quoted(cell[:60])}, which is not a finite number{hint}"
 
-    def typed(self, values: Collection[str]) -> Callable[[str], Any]:
-        """A metadata column is numeric only if no value would change by it, as 007 would."""
-        mark = self.decimal or "."
 
-        def as_number(value: str) -> int | float:
-            return float(value.replace(mark, ".")) if mark in value else int(value)
-
-        plain = (
-            value.replace(".", "?").replace(",", ".") if mark == "," else value for value in values
-        )
-        return as_number if all(map(_PLAIN_NUMBER.fullmatch, plain)) else str
+def with_point(cell: str, decimal: str | None) -> str:
+    return cell.translate(_FOR_COMMA if decimal == "," else _FOR_POINT)
 
 
-def ordering(cells: Sequence[str], numbers: Floats) -> Floats:
-    """`numbers`, with ISO 8601 times as seconds where a cell is no number."""
-    for row in np.flatnonzero(np.isnan(numbers)).tolist():
-        try:
-            moment = datetime.fromisoformat(cells[row].strip())
-        except ValueError:
-            continue
-        numbers[row] = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-    return numbers
-
-
-def _number(cell: str) -> float:
+def number(cell: Any) -> float:
     try:
         return float(cell)
-    except ValueError:
+    except (TypeError, ValueError, OverflowError):
         return math.nan
+
+
+def untyped(cell: str, decimal: str | None = None) -> Untyped | None:
+    """A cell counts as a number only if nothing would be lost by it, as with 007."""
+    text = cell.strip()
+    word, plain = text.casefold(), with_point(text, decimal)
+    if word in MISSING_WORDS:
+        return Untyped(text, None) if text else None
+    if word in ("true", "false"):
+        return Untyped(text, word == "true")
+    if _PLAIN_NUMBER.fullmatch(plain):
+        return Untyped(text, int(plain) if plain.lstrip("-").isdecimal() else float(plain))
+    return Untyped(text, text)
+
+
+def is_missing(value: Any) -> bool:
+    if isinstance(value, str):
+        return value.strip().casefold() in MISSING_WORDS
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def key_text(value: Any) -> str:
+    """Empty for a missing key. Integers often arrive as floats, for one gap in their column."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, bytes):
+        return value.decode()
+    return "" if is_missing(value) else str(value)
+
+
+def json_value(value: Any) -> Any:
+    """A typed cell as metadata. None if it is missing."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = (value.astype(str) if value.dtype.kind in "mM" else value).tolist()
+    if isinstance(value, list):
+        return list(map(json_value, value))
+    if isinstance(value, dict):
+        return {name: json_value(one) for name, one in value.items()}
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, bytes | UUID | timedelta):
+        return key_text(value)
+    if isinstance(value, Decimal):
+        return float(value)
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def has_digits(cell: str) -> bool:
+    """Windows writes NaN and infinity with a digit, as in -1.#IND."""
+    return "#" not in cell and any(map(str.isdigit, cell))

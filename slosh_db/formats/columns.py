@@ -1,12 +1,16 @@
-"""Decide what each column of a long table is for."""
+"""Decide what each column of a table is for."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from slosh_db.errors import InvalidInput, quoted
 from slosh_db.formats.base import Options
+from slosh_db.formats.meaning import listing
+from slosh_db.formats.pieces import Axes, check_shape
 from slosh_db.formats.source import Source
+from slosh_db.formats.table import Table
 
 KEY_NAME = re.compile(
     r"(.*[ _.-])?(id|key)|((set|track|trajectory|trip|shape|object|sample|scan|cloud)(id)?)"
@@ -14,140 +18,219 @@ KEY_NAME = re.compile(
     re.I,
 )
 _TIME_NAME = re.compile(r"t|ts|.*(time|date).*", re.I)
+_POSITIONS = re.compile(r"(\d+)(?:-(\d+))?", re.ASCII)
 _COORDINATES = (
     ("x", "y"),
     ("longitude", "latitude"),
     ("lon", "lat"),
     ("lng", "lat"),
     ("long", "lat"),
+    ("location-long", "location-lat"),
     ("easting", "northing"),
 )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Plan:
-    """Positions from 0. Without a key, the whole table is one set."""
+    """Positions from 0. Without a key, the whole table is one set, or else each row is."""
 
     names: list[str]
     key: int | None
     coords: list[int]
     weights: int | None
     order: int | None
-    metadata: list[int]
-    metadata_names: list[str]  # as the user spelled them, whatever the header's letter case
+    labels: dict[str, int] = field(default_factory=dict)  # by the names that the user spelled
+    metadata: int | None = None  # a column of whole objects, as an export has
+    axes: Axes | None = None
 
     @property
     def numbers(self) -> list[int]:
         return self.coords + ([] if self.weights is None else [self.weights])
 
+    @property
+    def used(self) -> list[int]:
+        roles = (
+            self.key,
+            *self.coords,
+            self.weights,
+            self.order,
+            *self.labels.values(),
+            self.metadata,
+        )
+        return sorted({column for column in roles if column is not None})
+
 
 class Columns:
-    def __init__(self, header: Sequence[str] | None, count: int) -> None:
-        self.has_header = header is not None
-        self.names = [name or f"#{i + 1}" for i, name in enumerate(header or [""] * count)]
+    def __init__(self, table: Table) -> None:
+        self.has_header = any(name for i, name in enumerate(table.names) if i not in table.hidden)
+        self.names = [name or f"#{i + 1}" for i, name in enumerate(table.names)]
+        self._aliases = {name.casefold(): found for name, found in table.aliases.items()}
+        self._folded: dict[str, list[int]] = defaultdict(list)
+        for i, name in enumerate(self.names):
+            self._folded[name.strip().casefold()].append(i)
 
-    def find(self, given: str) -> int:
-        for fold in (str, str.casefold):
-            found = [i for i, name in enumerate(self.names) if fold(name) == fold(given.strip())]
-            if len(found) > 1:
-                raise self.doubt(f"several columns are named {quoted(given)}", "a position")
-            if found:
-                return found[0]
-        if given.isdecimal() and 1 <= int(given) <= len(self.names):
-            return int(given) - 1
-        raise InvalidInput(f"there is no column {quoted(given)}. {self._listing()}")
+    def named(self, name: str) -> list[int]:
+        found = self._folded.get(name.strip().casefold(), [])
+        found = [i for i in found if self.names[i] == name.strip()] or found
+        if len(found) > 1:
+            raise self.doubt(f"several columns are named {quoted(name)}", "a position")
+        return found or list(self._aliases.get(name.strip().casefold(), ()))
+
+    def find(self, given: str | None) -> int | None:
+        found = [None] if given is None else self.find_all([given])
+        if len(found) > 1:
+            raise InvalidInput(f"{quoted(given or '')} must name one column, not {len(found)}")
+        return found[0]
 
     def find_all(self, given: Sequence[str]) -> list[int]:
         found: list[int] = []
         for one in given:
-            span = None if one in self.names else re.fullmatch(r"(\d+)-(\d+)", one)
-            first, last = map(self.find, span.groups() if span else (one, one))
-            if first > last:
+            span = _POSITIONS.fullmatch(one)
+            if named := self.named(one):
+                found += named
+            elif span is None:
+                raise InvalidInput(f"there is no column {quoted(one)}. {self._listing()}")
+            elif (first := self._numbered(span[1])) <= (last := self._numbered(span[2] or span[1])):
+                found += range(first, last + 1)
+            else:
                 raise InvalidInput(f"the columns {one} must go from low to high")
-            found += range(first, last + 1)
         return found
 
     def doubt(self, problem: str, fix: str) -> InvalidInput:
         return InvalidInput(f"{problem}. {self._listing()}. Add {fix}")
 
+    def _numbered(self, number: str) -> int:
+        if named := self.named(number):
+            return named[0]
+        if not 1 <= int(number) <= len(self.names):
+            raise InvalidInput(f"there is no column {quoted(number)}. {self._listing()}")
+        return int(number) - 1
+
     def _listing(self) -> str:
         if not self.has_header:
             return f"It has no header; its columns are 1 to {len(self.names)}"
-        return f"The columns are {', '.join(map(quoted, self.names))}"
+        return f"The columns are {listing(list(map(quoted, self.names)), 40)}"
 
 
-def plan(
-    source: Source,
-    header: Sequence[str] | None,
-    numeric: list[bool],
-    options: Options,
-    blank: Sequence[int] = (),
-) -> Plan:
-    columns = Columns(header, len(numeric))
-    key, weights, order = (
-        None if name is None else columns.find(str(name))
-        for name in (options.key, options.weights, options.order)
-    )
-    if key is not None and options.per_file:
-        raise InvalidInput("--key and --per-file exclude each other")
-    coords, metadata = columns.find_all(options.coords), columns.find_all(options.metadata)
+def has_coordinates(names: Sequence[str]) -> bool:
+    folded = {name.casefold() for name in names}
+    return any(folded.issuperset(group) for group in _COORDINATES)
 
-    # pandas and R write their row numbers in a first column without a name.
-    row_numbers = [0] if header and not header[0] and numeric[0] else []
+
+def usual_coordinates(table: Table) -> list[int]:
+    columns = Columns(table)
+    shown = [i for i in range(len(table.names)) if i not in table.hidden]
+    return _inferred(table, columns, shown, whole=True, xyz=False)
+
+
+def plan(source: Source, table: Table, options: Options) -> Plan:
+    columns = Columns(table)
+    key, weights, order = map(columns.find, (options.key, options.weights, options.order))
+    chosen = Plan(columns.names, key, columns.find_all(options.coords), weights, order)
+    spelled = {name.casefold(): name for name in options.metadata}
+    for i in columns.find_all(options.metadata):
+        chosen.labels[spelled.get(columns.names[i].casefold(), columns.names[i])] = i
 
     def free() -> list[int]:
-        used = {key, weights, order, *coords, *metadata, *blank, *row_numbers}
-        return [i for i in range(len(numeric)) if i not in used]
+        used = {*chosen.used, *table.hidden}
+        return [i for i in range(len(table.names)) if i not in used]
 
     # Bare numbers are a list of points where the format, or the collection's dimension, says so.
-    bare = header is None and all(numeric[i] for i in free()) and source.format in ("xyz", "text")
-    one_set = options.per_file or (key is None and (bare or source.format == "xyz"))
-    if not coords:
+    bare = not columns.has_header and all(table.kinds[i] == "number" for i in free())
+    one_set = options.per_file or (
+        key is None and (table.one_set or (bare and source.format == "text"))
+    )
+    if not chosen.coords:
         whole = one_set or key is not None or (options.queries and len(free()) == options.dim)
-        coords = _coordinates(columns, free(), numeric, whole, source.format == "xyz")
-    if key is None and not one_set and free():
-        key = _key(columns, free(), numeric, options.queries)
-    if columns.names[coords[0]].casefold() in ("lat", "latitude"):
-        if options.lonlat:
-            raise InvalidInput("--normalize lonlat needs the longitude first, then the latitude")
-        source.note("latitude comes first, so queries will need the same --coords")
+        chosen.coords = _coordinates(source, table, columns, chosen, free(), whole)
+    check_shape(0, len(chosen.coords), "it")
 
-    spelled = {name.casefold(): name for name in options.metadata}
-    labels = [spelled.get(columns.names[i].casefold(), columns.names[i]) for i in metadata]
-    chosen = Plan(columns.names, key, coords, weights, order, metadata, labels)
-    _describe(source.note, chosen, row_numbers + free())
+    kinds = {table.kinds[i] for i in chosen.coords}
+    if kinds & {"list", "points"}:  # a row may be a whole set, with the fields of a JSON record
+        fields = {columns.names[i].casefold(): i for i in free()}
+        chosen.metadata = fields.get("metadata")
+        chosen.weights = fields.get("weights") if weights is None else weights
+        chosen.key = fields.get("key") if key is None and not one_set else key
+    if chosen.key is None and not one_set:
+        chosen.key = _key(source, table, columns, free(), options.queries, "points" in kinds)
+    names = tuple(table.names[i] for i in chosen.coords)
+    if all(names) and (len(names) > 1 or kinds == {"number"}):
+        by_position = all(map(_POSITIONS.fullmatch, options.coords or ["inferred"]))
+        chosen.axes = Axes(names, by_position)
+    folders = [i for i in table.hidden if table.names[i] in source.partitions]
+    unused = free() + sorted(set(folders) - set(chosen.used))
+    source.note(_description(chosen, unused, "points" in kinds and not one_set))
     return chosen
 
 
 def _coordinates(
-    columns: Columns, free: list[int], numeric: list[bool], rest_is_points: bool, xyz: bool
+    source: Source, table: Table, columns: Columns, chosen: Plan, free: list[int], whole: bool
 ) -> list[int]:
+    used = set(chosen.used)
+    usual = [i for i in table.coords if i not in used]
+    usual = usual or _inferred(table, columns, free, whole, source.format == "xyz")
+    # The collection's own names settle it, unless the file plainly has more dimensions.
+    known = [i for name in source.known_coords for i in columns.named(name) if i not in used]
+    if known and len(known) == len(source.known_coords):
+        is_panel = source.format in ("fcs", "anndata")
+        if all(table.kinds[i] == "number" for i in known) and (
+            is_panel or not set(known) < set(usual)
+        ):
+            return known
+    if usual:
+        return usual
+    fix = "--coords A,B,..." + ("" if whole else ", and --key-column COLUMN or --per-file")
+    raise columns.doubt("it is not clear which columns are the coordinates", fix)
+
+
+def _inferred(table: Table, columns: Columns, free: list[int], whole: bool, xyz: bool) -> list[int]:
     by_name = {columns.names[i].casefold(): i for i in free}
     groups = [group for group in _COORDINATES if all(name in by_name for name in group)]
     if len(groups) == 1:
         third = ["z"] if groups[0] == ("x", "y") and "z" in by_name else []
-        return [columns.find(name) for name in (*groups[0], *third)]
-    numbers = [i for i in free if numeric[i] and not KEY_NAME.fullmatch(columns.names[i])]
+        return columns.find_all([*groups[0], *third])
+    # A column of tracks or shapes may well have the name of a key.
+    nested = {i for i in free if table.kinds[i] not in ("number", "other")}
+    candidates = [i for i in free if i in nested or not KEY_NAME.fullmatch(columns.names[i])]
+    numbers = [i for i in candidates if table.kinds[i] == "number"]
     if xyz and numbers:
         return numbers[:3]
-    stems = {re.sub(r"\d+$", "#", columns.names[i]) for i in numbers}
-    a_series = len(stems) == 1 and stems.pop().endswith("#")  # such as f1, f2, f3
-    if numbers and not groups and (a_series if columns.has_header else rest_is_points):
-        return numbers
-    fix = "--coords A,B,..." + ("" if rest_is_points else ", and --key-column COLUMN or --per-file")
-    raise columns.doubt("it is not clear which columns are the coordinates", fix)
+    lists = [i for i in candidates if table.kinds[i] in ("list", "vector")]
+    for found in (numbers, lists):
+        stems = {_stem(columns.names[i]) for i in found}
+        if found and not groups and not columns.has_header and whole:
+            return found
+        # Such as f1, f2, f3, of which one may be empty in the first rows.
+        if not groups and columns.has_header and len(stems) == 1 and min(stems).endswith("#"):
+            return [i for i in candidates if _stem(columns.names[i]) in stems]
+    in_cells = [i for i in candidates if table.kinds[i] == "points"] or lists
+    return in_cells if len(in_cells) == 1 and not groups else []
 
 
-def _key(columns: Columns, free: list[int], numeric: list[bool], queries: bool) -> int | None:
-    named = [i for i in free if KEY_NAME.fullmatch(columns.names[i])]
-    words = [i for i in free if not numeric[i] and not _TIME_NAME.fullmatch(columns.names[i])]
+def _stem(name: str) -> str:
+    return re.sub(r"\d+$", "#", name)
+
+
+def _key(
+    source: Source, table: Table, columns: Columns, free: list[int], queries: bool, in_cells: bool
+) -> int | None:
+    names = columns.names
+    plain = [i for i in free if table.kinds[i] in ("number", "other")]
+    named = [i for i in plain if KEY_NAME.fullmatch(names[i])]
+    words = [i for i in free if table.kinds[i] == "other" and not _TIME_NAME.fullmatch(names[i])]
+    folders = [i for i in table.hidden if names[i] in source.partitions]
+    named = named or [i for i in folders if KEY_NAME.fullmatch(names[i])]
+    # A numeric id beside a column of words may well be a row number.
     if len(named) == 1 and not (
-        numeric[named[0]] and words and columns.names[named[0]].lower() == "id"
+        table.kinds[named[0]] == "number"
+        and words
+        and names[named[0]].lower() == "id"
+        and not in_cells
     ):
         return named[0]
     if len(free) == 1 and words:
         return free[0]
-    if queries and not named and not words and columns.has_header:
+    if not named and (not free or in_cells or (queries and not words and columns.has_header)):
         return None
     raise columns.doubt(
         "it is not clear which column tells the sets apart",
@@ -155,17 +238,16 @@ def _key(columns: Columns, free: list[int], numeric: list[bool], queries: bool) 
     )
 
 
-def _describe(note: Callable[[str], None], plan: Plan, unused: list[int]) -> None:
-    def names(positions: Sequence[int | None]) -> str:
-        shown = [plan.names[i] for i in positions if i is not None]
-        return ", ".join(shown if len(shown) <= 8 else [*shown[:3], "...", shown[-1]])
+def _description(plan: Plan, unused: list[int], by_row: bool) -> str:
+    def names(*positions: int | None) -> str:
+        return listing([plan.names[i] for i in positions if i is not None])
 
     parts = {
-        "key": names([plan.key]) or "the file's name",
-        "coordinates": names(plan.coords),
-        "weights": names([plan.weights]),
-        "order": names([plan.order]),
-        "metadata": names(plan.metadata),
-        "unused": names(unused),
+        "key": names(plan.key) or "the file's name" + " and the position" * by_row,
+        "coordinates": names(*plan.coords),
+        "weights": names(plan.weights),
+        "order": names(plan.order),
+        "metadata": names(*plan.labels.values(), plan.metadata),
+        "unused": names(*unused),
     }
-    note("; ".join(f"{role}: {shown}" for role, shown in parts.items() if shown))
+    return "; ".join(f"{role}: {shown}" for role, shown in parts.items() if shown)

@@ -1,91 +1,116 @@
-"""GeoJSON points and lines. A feature is a set; Point features that share a key form one."""
+"""GeoJSON. A feature is a set; Point features that share a key form one."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from slosh_db.errors import InvalidInput, quoted
-from slosh_db.formats.base import Found, Item, Options, Rejected
+from slosh_db.formats import shapes
+from slosh_db.formats.base import Options, Rejected
+from slosh_db.formats.fields import Fields
+from slosh_db.formats.meaning import canonical
+from slosh_db.formats.parts import PartMaker
+from slosh_db.formats.pieces import Axes, Lost, Piece
 from slosh_db.formats.source import Source
-from slosh_db.records import Record
 
-Feature = dict[str, Any]
+_AXES = ("lon", "lat", "z", "m")
+_POSITION_OF = {"x": 0, "y": 1, "easting": 0, "northing": 1} | {n: i for i, n in enumerate(_AXES)}
+_FIELDS = {"features", "geometry", "coordinates", "geometries"}
 
 
-def items(source: Source, document: dict[str, Any], options: Options) -> Iterator[Item]:
-    lone = document if "geometry" in document else {"geometry": document}
-    features = document.get("features", [lone])
-    if len(features) > 1 and not (options.key or options.per_file):
-        anonymous_points = (_kind(one) == "Point" and "id" not in one for one in features)
-        if all(anonymous_points):
+def is_geojson(value: Any, options: Options) -> bool:
+    """A record may keep its points in a field of such a name, and --coords then says so."""
+    if not isinstance(value, dict) or _FIELDS.isdisjoint(value):
+        return False
+    if value.get("type") in ("Feature", "FeatureCollection"):
+        return True
+    return "points" not in value and not any(name in Fields(value) for name in options.coords)
+
+
+def pieces(
+    source: Source, place: str, value: dict[str, Any], options: Options, number: int | None
+) -> Iterator[Piece]:
+    """`number` is the line, where a file has a feature on each."""
+    chosen = _chosen_axes(options)
+    if "features" not in value:
+        feature = value if "geometry" in value else {"geometry": value}
+        name = source.name if number is None else f"{source.name}/{number - 1}"
+        yield _piece(source, place, feature, name, chosen, options, number is None)
+        return
+    features = value["features"]
+    if not isinstance(features, list):
+        raise InvalidInput("its features are not a list")
+    lone = len(features) == 1 and number is None
+    # Among lines, a point is a set as they are. Points alone are more likely to be one set.
+    are_sets = lone or not all(map(_is_point, features))
+    stem = source.name if number is None else f"{source.name}/{number - 1}"
+    for at, feature in enumerate(features):
+        name = stem if lone else f"{stem}/{at}"
+        yield _piece(source, f"{place}, feature {at + 1}", feature, name, chosen, options, are_sets)
+
+
+def _piece(
+    source: Source,
+    place: str,
+    feature: Any,
+    fallback_key: str,
+    chosen: list[int],
+    options: Options,
+    is_set: bool,
+) -> Piece:
+    if not isinstance(feature, dict) or not isinstance(feature.get("properties") or {}, dict):
+        return Lost(Rejected(place, None, "a feature and its properties must be objects"))
+    properties = feature.get("properties") or {}
+    fields = Fields(properties)
+    own_id = options.key is None or (options.key.casefold() == "id" and "id" not in fields)
+    key = Fields(feature).key("id") if own_id else fields.key(options.key or "")
+    if key is None and options.key:
+        return Rejected(place, None, fields.lacks(options.key, "it has no property"))
+    name = fallback_key if key is None else key
+    maker = PartMaker(source, options, not (options.key or options.metadata), bool(options.key))
+    try:
+        for needed in (options.weights, options.order):
+            if needed is not None and needed not in fields:
+                raise InvalidInput(fields.lacks(needed, "it has no property"))
+        shape = shapes.of_geometry(feature.get("geometry"))
+        if chosen and shape.geographic:
+            shape = _with_axes(shape, chosen)
+    except InvalidInput as error:
+        return maker.fault(name, place, str(error))
+    return maker.part(
+        name,
+        place,
+        shape,
+        keyed=key is not None or is_set,
+        weights=options.weights and fields.take(options.weights),
+        order=options.order and fields.take(options.order),
+        labels={name: fields.take(name) for name in options.metadata if name in fields},
+        metadata=None if options.metadata else properties,
+    )
+
+
+def _is_point(feature: Any) -> bool:
+    geometry = feature.get("geometry") if isinstance(feature, dict) else None
+    return not isinstance(geometry, dict) or geometry.get("type") == "Point"
+
+
+def _chosen_axes(options: Options) -> list[int]:
+    chosen: list[int] = []
+    for given, name in zip(options.coords, canonical(options.coords), strict=True):
+        if span := re.fullmatch(r"([1-4])(?:-([1-4]))?", name):
+            chosen += range(int(span[1]) - 1, int(span[2] or span[1]))
+        elif name in _POSITION_OF:
+            chosen.append(_POSITION_OF[name])
+        elif name not in ("geometry", "coordinates"):
             raise InvalidInput(
-                "it is not clear which points form a set. Add --key PROPERTY, or --per-file"
+                f"GeoJSON has no coordinate {quoted(given)}, only lon, lat and z, or 1 to 3"
             )
-
-    groups: dict[Any, list[Feature]] = {}
-    starts: dict[Any, tuple[str, Any]] = {}
-    for number, feature in enumerate(features, 1):
-        place = source.at(number, "feature")
-        key = source.name if options.per_file else _key(feature, options.key)
-        if key is None and options.key:
-            names = ", ".join(map(quoted, _properties(feature)))
-            yield Rejected(place, None, f"it has no property {quoted(options.key)}, only {names}")
-            continue
-        if key is None:
-            key = source.name if len(features) == 1 else f"{source.name}/{number - 1}"
-        joins = options.per_file or (options.key and _kind(feature) == "Point")
-        group = str(key) if joins else number
-        groups.setdefault(group, []).append(feature)
-        starts.setdefault(group, (place, key))
-
-    for group, (place, key) in starts.items():
-        try:
-            yield Found(place, _record(source, key, groups[group], options))
-        except (InvalidInput, TypeError, KeyError) as error:
-            cause = error if isinstance(error, InvalidInput) else f"a part is missing ({error})"
-            yield Rejected(place, str(key), f"set {quoted(str(key))}: {cause}")
+    return chosen
 
 
-def _record(source: Source, key: Any, features: list[Feature], options: Options) -> Record:
-    if options.order and len(features) > 1:
-        features = sorted(features, key=lambda one: _properties(one)[options.order])
-    parts = [_positions(feature) for feature in features]
-    points = [position for part in parts for position in part]
-    if 2 in (options.dim, len(options.coords)) and any(len(point) > 2 for point in points):
-        source.note("heights are unused")
-        points = [point[:2] for point in points]
-    weights = None
-    if options.weights:
-        given = (_properties(one)[options.weights] for one in features)
-        weights = [w for one in given for w in (one if isinstance(one, list) else [one])]
-    shared = {
-        name: value
-        for name, value in _properties(features[0]).items()
-        if (not options.metadata or name in options.metadata)
-        and all(_properties(one).get(name) == value for one in features)
-    }
-    return Record(key, points, shared, weights)
-
-
-def _positions(feature: Feature) -> list[Any]:
-    kind = _kind(feature)
-    if kind not in ("Point", "MultiPoint", "LineString", "MultiLineString"):
-        raise InvalidInput(f"its geometry is {kind or 'missing'}, not points or lines")
-    coordinates = feature["geometry"]["coordinates"]
-    if kind == "MultiLineString":
-        return [position for line in coordinates for position in line]
-    return [coordinates] if kind == "Point" else list(coordinates)
-
-
-def _key(feature: Feature, name: str | None) -> Any:
-    by_name = {field.casefold(): value for field, value in _properties(feature).items()}
-    if name is None or (name == "id" and name not in by_name):
-        return feature.get("id")
-    return by_name.get(name.casefold())
-
-
-def _kind(feature: Feature) -> Any:
-    return (feature.get("geometry") or {}).get("type")
-
-
-def _properties(feature: Feature) -> dict[Any, Any]:
-    return feature.get("properties") or {}
+def _with_axes(shape: shapes.Shape, chosen: list[int]) -> shapes.Shape:
+    try:
+        points = [[point[i] for i in chosen] for point in shape.points]
+    except (IndexError, TypeError, KeyError):
+        raise InvalidInput(f"a position has no coordinate {max(chosen) + 1}") from None
+    return shape._replace(points=points, axes=Axes(tuple(_AXES[i] for i in chosen)))

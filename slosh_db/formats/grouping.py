@@ -1,167 +1,191 @@
-"""Gather a long table's scattered rows into sets, with an external sort."""
+"""Gather the scattered rows and parts of sets, from any number of files."""
 
-import tempfile
-from bisect import bisect_left
+from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import count
-from typing import IO, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from slosh_db.base.points import Floats, Ints, check_size
+from slosh_db.base import limits
+from slosh_db.base.points import Floats, check_size
 from slosh_db.errors import InvalidInput, quoted
-from slosh_db.formats.base import Found, Item, Rejected
-from slosh_db.formats.columns import Plan
-from slosh_db.formats.source import Source
-from slosh_db.records import Record
+from slosh_db.formats import times
+from slosh_db.formats.base import Rejected
+from slosh_db.formats.cells import Untyped, key_text
+from slosh_db.formats.pieces import Part, Rows
+from slosh_db.formats.sorting import Spool
 
-MEMORY_BYTES = 48_000_000
+MEMORY_BYTES = 16_000_000
+
+
+class _Layout(NamedTuple):
+    dim: int
+    weighted: bool
+    ordered: bool
 
 
 class Groups(ExitStack):
     """Memory grows with the number of sets, but not with the number of rows."""
 
-    def __init__(self, source: Source, plan: Plan, unit: str) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._source, self._plan, self._unit = source, plan, unit
-        self._row = np.dtype(
-            [("set", "i8"), ("order", "f8"), ("numbers", "f8", (len(plan.numbers),))]
-        )
-        self._ids: dict[str, int] = defaultdict(count().__next__)
-        self._first_lines: list[int] = []
+        self.labels: dict[str, dict[str, Any]] = defaultdict(dict)  # by column, then by key
+        self.spanning: str | None = None  # the key of a set that several files add to
+        self._numbers: dict[str, int] = defaultdict(count().__next__)
+        self._origins: list[str] = []
+        self._lines = array("q")
+        self._metadata: dict[str, Any] = {}
         self._bad: set[str] = set()
-        self._counts: Ints = np.zeros(0, np.int64)
-        self._held: list[NDArray[Any]] = []
-        self._runs: list[tuple[int, int]] = []
-        self._spill: IO[bytes] | None = None
-        self.metadata: list[dict[str, Any]] = [{} for _ in plan.metadata]
+        self._spools: dict[_Layout, Spool] = {}
+        self._held_bytes = self._from_earlier_files = 0
 
-    def reject(self, key: str, line: int, cause: str) -> Iterator[Rejected]:
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def next_file(self) -> None:
+        self._from_earlier_files = len(self)
+
+    def reject(self, key: str, place: str, cause: str) -> Iterator[Rejected]:
         """The whole set goes, and is reported once."""
-        place = self._source.at(line, self._unit)
-        if self._plan.key is not None and not key:
+        if not key:
             yield Rejected(place, None, "the key is empty")
         elif key not in self._bad:
-            self._bad.add(key)
-            name = self._source.name if self._plan.key is None else key
-            yield Rejected(place, name, f"set {quoted(name)}: {cause}")
+            subject = f"set {quoted(key)}"
+            yield Rejected(place, key, cause if subject in cause else f"{subject}: {cause}")
+        self._bad.add(key)
 
-    def add(
-        self,
-        keys: Sequence[str],
-        lines: Sequence[int],
-        numbers: Floats,
-        order: Floats | None,
-        metadata: Sequence[Sequence[Any]],
+    def add_rows(
+        self, keys: Sequence[str], rows: Rows, good: NDArray[np.bool_]
     ) -> Iterator[Rejected]:
-        if self._plan.key is not None and "" in keys:
-            self._bad.add("")
-            for line in (line for key, line in zip(keys, lines, strict=True) if not key):
-                yield from self.reject("", line, "")
-        known = len(self._ids)
-        rows = np.empty(len(keys), self._row)
-        rows["set"] = np.fromiter(map(self._ids.__getitem__, keys), np.int64, len(keys))
-        rows["order"] = 0 if order is None else order
-        rows["numbers"] = numbers
-        fresh = np.flatnonzero(rows["set"] >= known)
-        firsts = fresh[np.unique(rows["set"][fresh], return_index=True)[1]]
-        self._first_lines += [lines[row] for row in firsts.tolist()]
+        known = len(self)
+        numbers = np.fromiter(map(self._numbers.__getitem__, keys), np.int64, len(keys))
+        fresh = np.flatnonzero(numbers >= known)
+        firsts = fresh[np.unique(numbers[fresh], return_index=True)[1]]
+        self._origins += [rows.origin] * len(firsts)
+        self._lines.extend(rows.lines[row] for row in firsts.tolist())
+        if self.spanning is None and numbers.min() < self._from_earlier_files:
+            self.spanning = keys[int(numbers.argmin())]
+        for name, values in rows.labels.items():
+            kept = self.labels[name]
+            for key, line, value in zip(keys, rows.lines, values, strict=True):
+                if value is not None and kept.setdefault(key, value) != value:
+                    yield from self._label(name, key, f"{rows.origin}{line}", value)
+        yield from self._add(numbers, rows.points, rows.weights, rows.order, good)
 
-        for position, kept, values in zip(
-            self._plan.metadata, self.metadata, metadata, strict=True
-        ):
-            for key, line, value in zip(keys, lines, values, strict=True):
-                if value not in (None, "") and kept.setdefault(key, value) != value:
-                    name = quoted(self._plan.names[position])
-                    cause = f"{name} is {value!r} here but {kept[key]!r} in an earlier row"
-                    yield from self.reject(key, line, f"{cause}, and metadata is for a whole set")
-
-        self._held.append(rows)
-        if sum(part.nbytes for part in self._held) > MEMORY_BYTES:
-            self._write_run()
-
-    def sets(self, converters: Sequence[Callable[[Any], Any]]) -> Iterator[Item]:
-        """In the order of their first rows. Points keep the file's order, unless one was given."""
-        if not self._ids:
-            return
-        in_memory = self._sorted_held() if self._spill is None else self._write_run()
-        keys = list(self._ids)
-        ends = np.cumsum(self._counts)
-        start = 0
-        while start < len(keys):
-            self._source.advance(0.5 + 0.5 * start / len(keys))
-            before = ends[start] - self._counts[start]
-            room = before + MEMORY_BYTES // self._row.itemsize
-            stop = max(start + 1, int(np.searchsorted(ends, room, side="right")))
-            try:
-                check_size(int(self._counts[start]) * len(self._plan.coords), "it")
-            except InvalidInput as error:
-                yield from self.reject(keys[start], self._first_lines[start], str(error))
-                start += 1
-                continue
-            rows = (
-                in_memory[before : ends[stop - 1]]
-                if self._spill is None
-                else self._read(start, stop)
+    def add_part(self, part: Part) -> Iterator[Rejected]:
+        """Its key is text, and its points and weights are checked arrays."""
+        known, number = len(self), self._numbers[part.key]
+        if number == known:
+            self._origins.append(part.place)
+            self._lines.append(0)
+            if part.metadata:
+                self._metadata[part.key] = part.metadata
+        elif part.mode == "held":
+            cause = (
+                f"its key is already claimed by {self._place(number)}. "
+                "To join such parts, add --order"
             )
-            for one in range(start, stop):
-                if keys[one] not in self._bad:
-                    part = rows[ends[one] - self._counts[one] - before : ends[one] - before]
-                    yield self._found(keys[one], self._first_lines[one], part, converters)
-            start = stop
+            yield from self.reject(part.key, part.place, cause)
+        elif earlier := self._metadata.get(part.key):
+            given = part.metadata or {}
+            self._metadata[part.key] = {n: v for n, v in earlier.items() if given.get(n) == v}
+        if number < self._from_earlier_files and part.mode == "joined":
+            self.spanning = self.spanning or part.key
+        for name, value in part.labels.items():
+            if value is not None and self.labels[name].setdefault(part.key, value) != value:
+                yield from self._label(name, part.key, part.place, value)
+        yield from self._add(number, part.points, part.weights, part.ranks, None)
 
-    def _found(
-        self, key: str, line: int, rows: NDArray[Any], converters: Sequence[Callable[[Any], Any]]
-    ) -> Found:
-        plan = self._plan
-        if plan.order is not None:
-            rows = rows[np.argsort(rows["order"], kind="stable")]
-        points = rows["numbers"][:, : len(plan.coords)].copy()
-        weights = None if plan.weights is None else rows["numbers"][:, -1].copy()
-        metadata = {
-            name: convert(kept[key])
-            for name, kept, convert in zip(
-                plan.metadata_names, self.metadata, converters, strict=True
-            )
-            if key in kept
-        }
-        if plan.key is None:
-            return self._source.whole_set(points, weights, metadata)
-        return Found(self._source.at(line, self._unit), Record(key, points, metadata, weights))
+    def are_single_points(self) -> bool:
+        counts = (spool.counts(len(self)) for spool in self._spools.values())
+        return bool(np.max(sum(counts), initial=0) == 1)
 
-    def _sorted_held(self) -> NDArray[Any]:
-        rows = np.concatenate([np.empty(0, self._row), *self._held])
-        self._held.clear()
-        counts = np.bincount(rows["set"], minlength=len(self._ids))
-        counts[: len(self._counts)] += self._counts
-        self._counts = counts
-        return _by_set(rows)
+    def sets(self, advance: Callable[[float], None]) -> Iterator[Part | Rejected]:
+        """In the order of their first rows. Points keep the input's order, unless one was given."""
+        keys = list(self._numbers)
+        layouts = np.zeros(len(keys), np.int64)
+        for spool in self._spools.values():
+            layouts += spool.counts(len(keys)) > 0
+        for number in np.flatnonzero(layouts != 1).tolist():
+            cause = "it has no points but bad ones"
+            if layouts[number]:
+                cause = "its parts differ in dimension, or in whether they have weights"
+            if keys[number]:
+                yield from self.reject(keys[number], self._place(number), cause)
+        yield from self._reject_large()
+        wanted = np.fromiter((key not in self._bad for key in keys), bool, len(keys))
+        for layout, spool in self._spools.items():
+            for number, rows in spool.sets(wanted, MEMORY_BYTES):
+                if number % 256 == 0:
+                    advance(number / len(keys))
+                yield from self._set(keys[number], self._place(number), layout, rows)
 
-    def _write_run(self) -> NDArray[Any]:
-        if self._spill is None:
-            self._spill = self.enter_context(tempfile.TemporaryFile(prefix="slosh-"))  # noqa: SIM115
-        rows = self._sorted_held()
-        if len(rows):
-            self._runs.append((self._spill.tell(), len(rows)))
-            self._spill.write(rows.view(np.uint8).data)
-            self._spill.flush()
-        return rows[:0].copy()
+    def _set(
+        self, key: str, place: str, layout: _Layout, rows: Floats
+    ) -> Iterator[Part | Rejected]:
+        if layout.ordered:
+            ranks = rows[:, -2] + 1j * rows[:, -1]
+            if 0 < times.are_times(ranks).sum() < len(ranks):
+                yield from self.reject(key, place, "its order has both numbers and times")
+                return
+            rows = rows[np.argsort(ranks, kind="stable")]
+        yield Part(
+            key,
+            place,
+            np.ascontiguousarray(rows[:, : layout.dim]),
+            rows[:, layout.dim].copy() if layout.weighted else None,
+            labels={name: kept[key] for name, kept in self.labels.items() if key in kept},
+            metadata=self._metadata.get(key),
+        )
 
-    def _read(self, start: int, stop: int) -> NDArray[Any]:
-        assert self._spill is not None
-        parts = []
-        for offset, size in self._runs:
-            run = np.memmap(self._spill, self._row, "r", offset, size)
-            # bisect touches a few pages, where searchsorted would copy the whole column.
-            low, high = (bisect_left(run["set"], edge) for edge in (start, stop))
-            parts.append(np.array(run[low:high]))
-        return _by_set(np.concatenate(parts))
+    def _add(
+        self,
+        numbers: Any,
+        points: Floats,
+        weights: Floats | None,
+        order: times.Ranks | None,
+        good: NDArray[np.bool_] | None,
+    ) -> Iterator[Rejected]:
+        layout = _Layout(points.shape[1], weights is not None, order is not None)
+        rows = np.empty((len(points), 1 + layout.dim + layout.weighted + 2 * layout.ordered))
+        rows[:, 0], rows[:, 1 : 1 + layout.dim] = numbers, points
+        if weights is not None:
+            rows[:, 1 + layout.dim] = weights
+        if order is not None:
+            rows[:, -2], rows[:, -1] = order.real, order.imag
+        if layout not in self._spools:
+            self._spools[layout] = self.enter_context(Spool(rows.shape[1]))
+        self._spools[layout].add(rows if good is None or good.all() else rows[good])
+        self._held_bytes += rows.nbytes
+        if self._held_bytes > MEMORY_BYTES:
+            self._held_bytes = 0
+            for spool in self._spools.values():
+                spool.spill()
+            yield from self._reject_large()
 
+    def _reject_large(self) -> Iterator[Rejected]:
+        for layout, spool in self._spools.items():
+            sizes = spool.counts(len(self)) * layout.dim
+            for number in np.flatnonzero(sizes > limits.NUMBERS_PER_SET).tolist():
+                try:
+                    check_size(int(sizes[number]), "so far it")
+                except InvalidInput as error:
+                    key = list(self._numbers)[number]
+                    yield from self.reject(key, self._place(number), str(error))
 
-def _by_set(rows: NDArray[Any]) -> NDArray[Any]:
-    # A stable argsort, several times quicker: each row's position rides in the low bits.
-    order: Ints = np.sort(rows["set"] << 28 | np.arange(len(rows))) % (1 << 28)
-    return rows.take(order)
+    def _label(self, name: str, key: str, place: str, value: Any) -> Iterator[Rejected]:
+        """A value that differs from the set's earlier one, if only in spelling, as 7 from 7.0."""
+        kept = self.labels[name]
+        earlier, later = (v.value if isinstance(v, Untyped) else v for v in (kept[key], value))
+        if earlier in (None, ""):
+            kept[key] = value
+        elif later not in (None, "", earlier) and key_text(later) != key_text(earlier):
+            cause = f"{quoted(name)} is {later!r} here but {earlier!r} in an earlier row"
+            yield from self.reject(key, place, f"{cause}, and metadata is for a whole set")
+
+    def _place(self, number: int) -> str:
+        return f"{self._origins[number]}{self._lines[number] or ''}"

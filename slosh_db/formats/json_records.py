@@ -1,12 +1,16 @@
-"""A JSON value as a Record: {"key", "points", "metadata"?, "weights"?}."""
+"""A JSON value as a part of a set: a record {"key", "points", ...}, or GeoJSON."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 from slosh_db.errors import InvalidInput, quoted
-from slosh_db.formats.base import Found, Item, Options, Rejected
+from slosh_db.formats import geojson, shapes
+from slosh_db.formats.base import Options, Rejected
+from slosh_db.formats.fields import Fields
+from slosh_db.formats.parts import PartMaker
+from slosh_db.formats.pieces import Axes, Lost, Part, Piece
 from slosh_db.formats.source import Source
-from slosh_db.records import Record
 
 
 def parse(text: str) -> Any:
@@ -16,46 +20,76 @@ def parse(text: str) -> Any:
         raise ValueError("it nests too deeply") from None
 
 
-def item(source: Source, place: str, value: Any, options: Options, fallback_key: str) -> Item:
-    try:
-        return Found(place, _record(source, value, options, fallback_key))
-    except InvalidInput as error:
-        key = value.get(options.key or "key") if isinstance(value, dict) else None
-        return Rejected(place, None if key is None else str(key), str(error))
-
-
-def _record(source: Source, value: Any, options: Options, fallback_key: str) -> Record:
+def pieces(
+    source: Source, place: str, value: Any, options: Options, number: int | None
+) -> Iterator[Piece]:
+    """`number` counts from 1, and is None for a record that is the whole file."""
+    source.free_fields = True
+    if geojson.is_geojson(value, options):
+        yield from geojson.pieces(source, place, value, options, number)
+        return
+    fallback_key = source.name if number is None else str(number)
     if options.queries and isinstance(value, list):
-        return Record(fallback_key, value)
-    if not isinstance(value, dict):
-        raise InvalidInput('a record must be an object such as {"key": "a", "points": [[0, 1]]}')
-    if len(options.coords) > 1 or options.order:
-        raise InvalidInput(
-            "a JSON record is a whole set: --coords names one field, and --order none"
-        )
-    rest = dict(value)
+        refuse_column_options(options, "a list of points")
+        yield Part(fallback_key, place, value)
+    elif isinstance(value, dict):
+        yield _record(source, place, value, options, fallback_key)
+    else:
+        cause = 'a record must be an object such as {"key": "a", "points": [[0, 1]]}'
+        yield Lost(Rejected(place, None, cause))
 
-    def take(name: str, required: bool) -> Any:
-        spelled = (
-            name
-            if name in rest
-            else next((n for n in rest if n.strip().casefold() == name.casefold()), name)
-        )
-        if required and rest.get(spelled) is None:
-            fields = ", ".join(map(quoted, value))
-            raise InvalidInput(f"the record has no {quoted(name)}; its fields are {fields}")
-        return rest.pop(spelled, None)
 
-    key = take(options.key or "key", not options.queries)
-    points = take(options.coords[0] if options.coords else "points", True)
-    weights = take(options.weights or "weights", options.weights is not None)
-    metadata = take("metadata", False)
-    if options.metadata and isinstance(metadata, dict | None):
-        named = {name: take(name, False) for name in options.metadata}
-        metadata = (metadata or {}) | {name: v for name, v in named.items() if v is not None}
-    for name in rest:
-        source.note(f"the field {quoted(name)} is unused; --metadata would keep it")
-    return Record(fallback_key if key is None else key, points, metadata, weights)
+def refuse_column_options(options: Options, what: str) -> None:
+    for name in ("key", "coords", "weights", "order", "metadata"):
+        if getattr(options, name):
+            raise InvalidInput(f"it is just {what}, so --{name} does not apply")
+
+
+def _record(
+    source: Source, place: str, value: dict[str, Any], options: Options, fallback_key: str
+) -> Piece:
+    fields = Fields(value)
+    key_name = options.key or "key"
+    key = fields.key(key_name)
+    if key is None and not (options.queries or options.per_file):
+        return Rejected(place, None, fields.lacks(key_name, "the record has no"))
+    maker = PartMaker(source, options, options.key is None and not options.metadata)
+    name = fallback_key if key is None else key
+    coords = options.coords or ("points",)
+    try:
+        for needed in (*coords, options.weights, options.order):
+            # A field that is null is a missing fix. One that is absent may be a misspelled option.
+            if (
+                needed is not None
+                and needed not in fields
+                and not (options.drop_bad_points and key and len(coords) > 1 and needed in coords)
+            ):
+                raise InvalidInput(fields.lacks(needed, "the record has no"))
+        given = [fields.take(one) for one in coords]
+        shape = (
+            shapes.of(given[0]) if len(given) == 1 else shapes.zipped(given, Axes(tuple(coords)))
+        )
+        if shape.single and not options.coords and not shape.geographic:
+            shape = shapes.Shape(given[0] or [])  # a flat list of "points" is a mistake
+    except InvalidInput as error:
+        return maker.fault(name, place, str(error))
+    weights, metadata = fields.take(options.weights or "weights"), fields.take("metadata")
+    order = None if options.order is None else fields.take(options.order)
+    labels = {name: fields.take(name) for name in options.metadata if name in fields}
+    if isinstance(metadata, dict):
+        labels = {name: metadata[name] for name in options.metadata if name in metadata} | labels
+    for unused in fields.rest():
+        source.note(f"the field {quoted(unused)} is unused; --metadata would keep it")
+    return maker.part(
+        name,
+        place,
+        shape,
+        keyed=key is not None,
+        weights=weights,
+        order=order,
+        labels=labels,
+        metadata=metadata,
+    )
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -11,24 +11,25 @@ from numpy.lib import format as npy_format
 
 from slosh_db.errors import InvalidInput
 from slosh_db.formats import arrays
-from slosh_db.formats.base import Item, Options
+from slosh_db.formats.base import Options
+from slosh_db.formats.pieces import Piece
 from slosh_db.formats.source import Source
 
 
-def read(source: Source, options: Options) -> Iterator[Item]:
+def read(source: Source, options: Options) -> Iterator[Piece]:
     with source.file() as path, path.open("rb") as file:
         if file.read(2) != b"PK":
             file.seek(0)
-            _checked_shape(file, path.stat().st_size)
+            _checked_header(file, path.stat().st_size)
             mapped = np.load(path, mmap_mode="r", allow_pickle=False)
-            yield from arrays.items(source, {"arr_0": mapped}, options)
+            yield from arrays.pieces(source, {"arr_0": mapped}, options)
             return
         with zipfile.ZipFile(path) as archive:
             members = {
                 entry.filename.removesuffix(".npy"): _Member(archive, entry)
                 for entry in archive.infolist()
             }
-            yield from arrays.items(source, members, options)
+            yield from arrays.pieces(source, members, options)
 
 
 class _Member:
@@ -37,7 +38,7 @@ class _Member:
     def __init__(self, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> None:
         self._archive, self._entry = archive, entry
         with archive.open(entry) as file:
-            self.shape = _checked_shape(file, entry.file_size)
+            self.shape, self.dtype = _checked_header(file, entry.file_size)
 
     def __getitem__(self, part: Any) -> Any:
         return self._read() if part is ... else self._whole[part]
@@ -51,7 +52,7 @@ class _Member:
             return npy_format.read_array(file, allow_pickle=False)
 
 
-def _checked_shape(file: IO[bytes], size: int) -> tuple[int, ...]:
+def _checked_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], Any]:
     old = npy_format.read_magic(file) == (1, 0)
     shape, _, kind = (
         npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
@@ -61,6 +62,6 @@ def _checked_shape(file: IO[bytes], size: int) -> tuple[int, ...]:
             "it holds pickled objects, which could run code. "
             "Save sets of different sizes as the arrays of an NPZ"
         )
-    if math.prod(shape) * kind.itemsize > size:
+    if math.prod(shape) * kind.itemsize > size - file.tell():
         raise InvalidInput(f"its header claims an array of shape {shape}, but it has {size} bytes")
-    return shape
+    return shape, kind

@@ -1,107 +1,173 @@
 """Read any number of inputs into checked Records."""
 
 import logging
-import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import fields
+from functools import partial
 from importlib import import_module
+from itertools import groupby
 from typing import Any
 
-from slosh_db.base.points import check_set
+import numpy as np
+
 from slosh_db.errors import InvalidInput, SloshError, quoted
 from slosh_db.formats import paths as path_lists
-from slosh_db.formats.base import Found, Item, Options, Rejected
-from slosh_db.formats.registry import FORMATS
+from slosh_db.formats.assembly import Assembler
+from slosh_db.formats.base import Item, Options, Rejected
+from slosh_db.formats.meaning import Meaning, listing
+from slosh_db.formats.pieces import Lost, Piece, Rows
+from slosh_db.formats.registry import SYNTAX_OPTIONS
 from slosh_db.formats.source import Source
-from slosh_db.records import Record, check_key, json_object
-
-Path = str | os.PathLike[str]
-
-_ONE_SET_FORMATS = ("text", "xyz", "las", "ply", "off", "obj", "stl")
+from slosh_db.records import Record
 
 log = logging.getLogger("slosh_db")
 
 
-def read(*paths: Path, **options: Any) -> Iterator[Record]:
-    """The records in files, folders and globs. A bad one raises, with its file and line.
+def read(*paths: Any, **options: Any) -> Iterator[Record]:
+    """Read sets from files or data frames, for `Collection.upsert`.
 
-    The keywords are the fields of `Options`.
+    Rows that share a key form one set, whichever of the inputs they are in. What was inferred or
+    left out is logged as a warning on the `slosh_db` logger.
+
+    Args:
+        *paths: Files, folders, globs, `"-"` for standard input, and pandas, polars or Arrow
+            frames. A frame is read as a table in a file is.
+        **options: The fields of `Options`, as in `key="ship", coords=["x", "y"]`.
+
+    Yields:
+        Each set as a `Record`, with a key of text and points of float64.
+
+    Raises:
+        InvalidInput: At the first bad set, input or option. It names the file and the line.
+        MissingExtra: A format needs a library that is not installed.
     """
-    for item in scan(paths, Options(**options)):
+    known = [field.name for field in fields(Options)]
+    for name in options:
+        if name not in known:
+            raise InvalidInput(f"there is no option {quoted(name)}, only {', '.join(known)}")
+    yield from records(scan(paths, Options(**options)))
+
+
+def scan(
+    paths: Iterable[Any],
+    options: Options,
+    note: Callable[[str], None] = log.warning,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Iterator[Item]:
+    """Read as `read` does, but give each set's place, and go on past bad sets.
+
+    Args:
+        paths: A list of files, folders, globs and frames, as for `read`.
+        options: How to read them.
+        note: Called with a sentence on each thing that was inferred or left out.
+        progress: Called with the share of the work that is done, from 0 to 1.
+
+    Yields:
+        A `Found` for each good set, and a `Rejected` for each bad one.
+
+    Raises:
+        InvalidInput: An option does not fit the input, or a fault hides which sets it spoils, as
+            a table that is cut short does.
+        MissingExtra: A format needs a library that is not installed.
+    """
+    return scan_into(Meaning(), paths, options, note, progress)
+
+
+def records(items: Iterable[Item]) -> Iterator[Record]:
+    for item in items:
         if isinstance(item, Rejected):
             raise InvalidInput(str(item))
         yield item.record
 
 
-def scan(
-    paths: Iterable[Path],
+def scan_into(
+    meaning: Meaning,
+    paths: Iterable[Any],
     options: Options,
-    note: Callable[[str], None] = log.warning,
+    note: Callable[[str], None],
     progress: Callable[[float], None] = lambda share: None,
 ) -> Iterator[Item]:
-    """As `read`, but each set comes with its place, and bad ones come as `Rejected`.
-
-    `note` hears what was inferred or left out. `progress` hears the share that is done.
-    """
+    """As `scan`, for a collection whose columns have a meaning already. That is added to."""
     sources = path_lists.sources(paths, options.format, note)
-    total, done = sum(source.size for source in sources) or 1, 0
-    claimed: dict[str, str] = {}
+    _check_options(sources, options)
+    known_coords = tuple(meaning.coords or ())
+    total, done = sum(source.size for source in sources) or 1, 0.0
     told: set[str] = set()
-    for source in sources:
+    # Two query files may well use the same key for different queries.
+    for _, together in groupby(sources, lambda source: options.queries and source.argument):
+        with Assembler(options, meaning, note) as assembler:
+            for source in together:
 
-        def tell(message: str, source: Source = source) -> None:
-            if message not in told:  # once is enough for a folder of files alike
-                told.add(message)
-                note(f"{source}: {message}")
+                def tell(message: str, source: Source = source) -> None:
+                    if message not in told:  # once is enough for a folder of files alike
+                        told.add(message)
+                        note(f"{source}: {message}")
 
-        def advance(share: float, before: int = done, size: int = source.size) -> None:
-            progress((before + share * size) / total)
+                def advance(share: float, before: float = done, size: int = source.size) -> None:
+                    progress((before + share * size * assembler.reading_share) / total)
 
-        source.note, source.advance = tell, advance
-        for item in _items(source, options):
-            yield item if isinstance(item, Rejected) else _checked(item, options, claimed)
-        source.advance(1)
-        done += source.size
+                source.note, source.advance, source.known_coords = tell, advance, known_coords
+                source.alone = len(sources) == 1
+                yield from _items(source, options, assembler)
+                source.advance(1)
+                done += source.size * assembler.reading_share
+            yield from assembler.finish(partial(_rest_of, progress, done / total))
+    if lists := [str(source) for source in sources if source.passed_over]:
+        note(f"passed over {len(lists):,} without numbers: {listing(lists)}")
+    progress(1)
 
 
-def _items(source: Source, options: Options) -> Iterator[Item]:
+def _rest_of(progress: Callable[[float], None], done: float, share: float) -> None:
+    progress(done + share * (1 - done))
+
+
+def _check_options(sources: Sequence[Source], options: Options) -> None:
+    """Inputs of several formats may share an option on syntax, but one at least must take it."""
+    for name in SYNTAX_OPTIONS:
+        value = getattr(options, name)
+        if value is None or (name, value) == ("samples", 0):  # every format can give its points
+            continue
+        if sources and not any(name in source.reader.takes for source in sources):
+            raise InvalidInput(
+                f"{sources[0]}: --{name} does not apply to {sources[0].format} input"
+            )
+
+
+def _items(source: Source, options: Options, assembler: Assembler) -> Iterator[Item]:
     """A file that cannot be read to its end is fatal, unless it is just one set."""
-    reader = import_module(f"slosh_db.formats.{FORMATS[source.format][0]}")
-    started = False
-    try:
-        for item in reader.read(source, options):
+    reader = import_module(f"slosh_db.formats.{source.reader.module}")
+    started = keyed = False
+
+    def pieces() -> Iterator[Piece]:
+        nonlocal started, keyed
+        stream = reader.read(source, options)
+        while True:
+            with np.errstate(all="ignore"):  # what overflows is named later, as a bad point
+                piece = next(stream, None)
+            if piece is None:
+                return
             started = True
-            yield item
+            keyed |= (
+                piece.keys if isinstance(piece, Rows) else getattr(piece, "key", None)
+            ) is not None
+            yield piece
+
+    try:
+        yield from assembler.take(source, pieces())
     except Exception as error:  # each library has its own kinds of error for a damaged file
         if isinstance(error, SloshError) and not isinstance(error, InvalidInput):
             raise
         cause = str(error)
-        if not isinstance(error, InvalidInput):
+        if isinstance(error, MemoryError):
+            cause = "there is not enough memory to read it"
+        elif not isinstance(error, InvalidInput):
             cause = f"cannot be read as {source.format}: {cause or type(error).__name__}"
-        if started or source.format not in _ONE_SET_FORMATS or options.key:
+        if keyed or options.key or not source.reader.one_set:
             separator = ", " if cause.startswith("line ") else ": "
             raise InvalidInput(f"{source}{separator}{cause}") from error
-        yield Rejected(str(source), source.name, cause)
+        rejected = Rejected(str(source), source.name, cause)
+        may_have_keys = source.format == "text" and not started
+        yield from assembler.take(source, [Lost(rejected) if may_have_keys else rejected])
     else:
-        if not started:
+        if not started and not source.passed_over:
             source.note("holds no sets")
-
-
-def _checked(found: Found, options: Options, claimed: dict[str, str]) -> Item:
-    place, record = found
-    key = None
-    try:
-        key = check_key(options.key_prefix + check_key(record.key))
-        subject = f"set {quoted(key)}"
-        points, weights = check_set(record.points, record.weights, options.dim, subject)
-        json_object(record.metadata, f"the metadata of {subject}")
-    except InvalidInput as error:
-        return Rejected(place, key, str(error))
-    if key in claimed and not options.queries:
-        return Rejected(
-            place,
-            key,
-            f"the key {quoted(key)} is already claimed by {claimed[key]}, "
-            "and a set cannot be given in two parts",
-        )
-    claimed[key] = place
-    return Found(place, Record(key, points, record.metadata or {}, weights))

@@ -1,23 +1,41 @@
 """The readers. Each is a module of this package with a function `read(source, options)`."""
 
-# format: (module, file endings)
+from typing import NamedTuple
+
+_TEXT_TABLE = ("encoding", "delimiter", "decimal", "header")
+
+
+class Format(NamedTuple):
+    module: str
+    endings: tuple[str, ...]
+    takes: tuple[str, ...] = ()  # which of the options on a file's syntax
+    one_set: bool = False  # the file is a set, unless a key column says otherwise
+
+
 FORMATS = {
-    "csv": ("delimited", (".csv", ".tsv", ".tab")),
-    "text": ("delimited", (".txt", ".dat")),
-    "xyz": ("delimited", (".xyz", ".pts", ".asc")),
-    "jsonl": ("jsonl", (".jsonl", ".ndjson")),
-    "json": ("json_document", (".json", ".geojson")),
-    "parquet": ("parquet", (".parquet", ".pq")),
-    "npy": ("npy", (".npy", ".npz")),
-    "hdf5": ("hdf5", (".h5", ".hdf5")),
-    "las": ("las", (".las", ".laz")),
-    "ply": ("mesh", (".ply",)),
-    "off": ("mesh", (".off",)),
-    "obj": ("mesh", (".obj",)),
-    "stl": ("mesh", (".stl",)),
+    "csv": Format("delimited", (".csv", ".tsv", ".tab"), _TEXT_TABLE),
+    "text": Format("delimited", (".txt", ".dat"), _TEXT_TABLE, True),
+    "xyz": Format("delimited", (".xyz", ".pts", ".asc"), _TEXT_TABLE, True),
+    "jsonl": Format("jsonl", (".jsonl", ".ndjson", ".geojsonl", ".geojsons"), ("encoding",)),
+    "json": Format("json_document", (".json", ".geojson"), ("encoding",)),
+    "parquet": Format("parquet", (".parquet", ".pq", ".geoparquet")),
+    "npy": Format("npy", (".npy", ".npz")),
+    "hdf5": Format("hdf5", (".h5", ".hdf5")),
+    "gpx": Format("gpx", (".gpx",), ("encoding",), True),
+    "plt": Format("geolife", (".plt",), ("encoding",), True),
+    "las": Format("las", (".las", ".laz"), (), True),
+    "pcd": Format("pcd", (".pcd",), (), True),
+    "ply": Format("ply", (".ply",), ("samples",), True),
+    "off": Format("off", (".off",), ("encoding", "samples"), True),
+    "obj": Format("obj", (".obj",), ("encoding", "samples"), True),
+    "stl": Format("stl", (".stl",), ("samples",), True),
+    "fcs": Format("fcs", (".fcs", ".lmd"), (), True),
+    "anndata": Format("anndata", (".h5ad",)),
 }
+FRAME = Format("frames", ())
+SYNTAX_OPTIONS = (*_TEXT_TABLE, "samples")
 
 
 def format_of(name: str) -> str | None:
     plain = name.lower().removesuffix(".gz")
-    return next((kind for kind, (_, endings) in FORMATS.items() if plain.endswith(endings)), None)
+    return next((kind for kind, one in FORMATS.items() if plain.endswith(one.endings)), None)

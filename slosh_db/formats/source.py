@@ -7,26 +7,40 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
 
-from slosh_db.formats.base import Found
-from slosh_db.records import Record
+from slosh_db.formats.registry import FORMATS, FRAME, Format
 
 
 @dataclass
 class Source:
-    path: Path | None  # None is standard input
+    path: Path | None  # None is standard input, or a frame
     name: str  # the key of a file that is one set
     folder: str | None
     format: str
+    argument: int = 0  # which of the given paths led to it
+    named: bool = True  # given itself, and not just found in a folder
+    alone: bool = True  # the only input
+    frame: Any = None
+    partitions: dict[str, str] = field(default_factory=dict)  # from folders such as day=7
+    known_coords: tuple[str, ...] = ()  # the names that the collection remembers
     note: Callable[[str], None] = lambda message: None
     advance: Callable[[float], None] = lambda share: None
+    drop: Callable[[int, str], None] = lambda count, place: None  # counts bad points
+    passed_over: bool = False  # set by a reader that finds that it is no file of points
+    free_fields: bool = False  # set by a reader whose records need not all have the same fields
     _raw: IO[bytes] | None = field(default=None, init=False)
 
     def __str__(self) -> str:
-        return "standard input" if self.path is None else str(self.path)
+        if self.path is None:
+            return "standard input" if self.frame is None else self.name
+        return str(self.path)
+
+    @property
+    def reader(self) -> Format:
+        return FORMATS.get(self.format, FRAME)
 
     @property
     def rereadable(self) -> bool:
@@ -42,10 +56,6 @@ class Source:
     def share_read(self) -> float:
         return self._raw.tell() / self.size if self._raw is not None and self.size else 0
 
-    def whole_set(self, points: Any, weights: Any = None, metadata: Any = None) -> Found:
-        folder = {} if self.folder is None else {"folder": self.folder}
-        return Found(str(self), Record(self.name, points, folder | (metadata or {}), weights))
-
     @contextmanager
     def binary(self) -> Iterator[Any]:
         """The bytes, unzipped if they are gzip."""
@@ -57,7 +67,16 @@ class Source:
                 raw = io.BufferedReader(raw)
             self._raw = raw
             zipped = raw.peek(2)[:2] == b"\x1f\x8b"
+            stack.callback(setattr, self, "_raw", None)
             yield stack.enter_context(gzip.open(raw)) if zipped else raw
+
+    def second_look(self) -> Iterator[bytes]:
+        """The bytes once more, if they can be had. Counting in them is far quicker than parsing,
+        so a set that is too large can be refused long before the reader would reach the limit."""
+        if self.rereadable:
+            with replace(self).binary() as stream:
+                while block := stream.read(1 << 20):
+                    yield block.replace(b"\r", b"")
 
     @contextmanager
     def file(self) -> Iterator[Path]:

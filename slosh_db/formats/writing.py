@@ -20,9 +20,21 @@ _GROUP_NUMBERS = 2_000_000
 
 
 def write(records: Iterable[Record], path: str | os.PathLike[str]) -> int:
-    """The ending picks the format; "-" is JSON Lines on standard output. Returns the count.
+    """Write sets to a file from which `read` gives them back unchanged.
 
-    The file appears only once it is whole.
+    The file appears only once it is whole, so a failure leaves an older one as it was.
+
+    Args:
+        records: The sets, such as `collection.records()`. They are taken one at a time.
+        path: A name that ends in `.jsonl`, `.jsonl.gz` or `.parquet`, or `"-"` for JSON Lines on
+            standard output.
+
+    Returns:
+        The number of sets written.
+
+    Raises:
+        InvalidInput: The name has another ending, a record is bad, or the file cannot be written.
+        MissingExtra: Parquet is asked for without the `parquet` extra.
     """
     if os.fspath(path) == "-":
         return _write_lines(records, sys.stdout.buffer)

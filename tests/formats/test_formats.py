@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import trimesh
+from files import refusal
 from helpers import keys, point_sets
 from hypothesis import given
 from hypothesis import strategies as st
@@ -21,19 +22,8 @@ from slosh_db import InvalidInput, MissingExtra, Record, formats
 STACK = np.arange(24.0).reshape(2, 4, 3)
 
 
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def read(*paths, **options):
     return list(formats.read(*paths, **options))
-
-
-def refusal(path, **options):
-    with pytest.raises(InvalidInput) as caught:
-        read(path, **options)
-    return str(caught.value)
 
 
 texts = st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size=1, max_size=8)

@@ -1,15 +1,18 @@
 """Long tables as people save them."""
 
+import csv
 import gzip
+import io
 import random
+import re
 
-import numpy as np
 import pytest
-from hypothesis import given, settings
+from files import refusal, scanned, sets
+from hypothesis import given
 from hypothesis import strategies as st
 
 from slosh_db import InvalidInput, Record, formats
-from slosh_db.formats import Options, Rejected, grouping
+from slosh_db.formats import Options, grouping
 
 CLEAN = "id,x,y\n007,1.5,2\nZürich,-3,4.25\n007,5,6\n"
 SETS = [Record("007", [[1.5, 2], [5, 6]]), Record("Zürich", [[-3, 4.25]])]
@@ -140,35 +143,88 @@ def test_a_table_larger_than_memory(saved, monkeypatch):
     assert {r.key: r.points.tolist() for r in formats.read(path)} == expected
 
 
-SAMPLES = {
-    "a.csv": CLEAN,
-    "a.xyz": "3\n1 2 3\n4 5 6\n",
-    "a.jsonl": '{"key": "a", "points": [[1, 2]], "metadata": {"b": 1}, "weights": [1]}\n',
-    "a.geojson": '{"features": [{"id": 1, "geometry": '
-    '{"type": "MultiLineString", "coordinates": [[[1, 2]]]}}]}',
-    "a.off": "OFF4 1 0\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n4 0 1 2 3\n",
-    "a.ply": "ply\nformat ascii 1.0\nelement vertex 1\n"
-    "property float x\nproperty float y\nproperty float z\nend_header\n1 2 3\n",
-}
-SCRAPS = st.sampled_from(
-    [bytes([byte]) for byte in b'",;\t\n\r #-.0{}[]\0\xff'] + [b"9" * 30, b"null", b""]
+@pytest.mark.parametrize(
+    "first", ["#ff0000", "#", "//host/share", '"# of ships"', '"// old"', "#1 fan"]
 )
+@pytest.mark.parametrize("header", ["colour,id,x,y\n", ""])
+def test_a_cell_that_starts_like_a_comment_is_data(saved, header, first):
+    path = saved(f"{header}{first},a,1,1\nred,a,0,0\n# a remark\n#another\n{first},b,2,2\n")
+    assert sets(path, key="2", coords="3,4") == {"a": [[1, 1], [0, 0]], "b": [[2, 2]]}
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("name", SAMPLES)
-@settings(max_examples=200)
-@given(edits=st.lists(st.tuples(st.integers(0, 130), st.integers(0, 4), SCRAPS), max_size=5))
-def test_damaged_files_give_sound_records_or_a_clear_error(saved, name, edits):
-    content = bytearray(SAMPLES[name].encode())
-    for at, length, scrap in edits:
-        content[at % (len(content) + 1) : at % (len(content) + 1) + length] = scrap
-    try:
-        items = list(formats.scan([saved(bytes(content), name)], Options(), lambda note: None))
-    except InvalidInput as error:
-        assert name in str(error)
-        # Our own parsers know what went wrong. Only a library's errors are passed on.
-        assert isinstance(error.__cause__, InvalidInput) or name in ("a.off", "a.ply")
-    else:
-        for item in items:
-            assert isinstance(item, Rejected) or np.isfinite(item.record.points).all()
+def test_rows_that_are_commented_out_are_reported(saved):
+    found, _, notes = scanned(saved("1 2 3\n#4 5 6\n7 8 9\n", "a.xyz"))
+    assert (found, "passed over" in notes) == ({"a.xyz": [[1, 2, 3], [7, 8, 9]]}, True)
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "nan", "inf", "-", "#N/A"])
+@pytest.mark.parametrize("header", ["id,x,y\n", ""])
+def test_missing_fixes_are_named_or_dropped_and_counted(saved, header, gap):
+    path = saved(f"{header}a,1,2\na,{gap},{gap}\nb,3,4\na,5,6\nb,7,{gap}\n")
+    assert re.search(f"line {2 + bool(header)}: .*--drop-bad-points", refusal(path, key="1"))
+    found, _, notes = scanned(path, key="1", drop_bad_points=True)
+    assert (found, "Dropped 2 bad" in notes) == ({"a": [[1, 2], [5, 6]], "b": [[3, 4]]}, True)
+
+
+def test_a_first_row_without_its_fix_is_no_header(saved):
+    path = saved("id,x,y\na,NA,NA\na,1,2\n")
+    assert "line 2" in refusal(path)
+    assert sets(path, drop_bad_points=True) == {"a": [[1, 2]]}
+
+
+def test_dropping_takes_neither_garbled_numbers_nor_whole_sets(saved):
+    path = saved("id,x,y\na,1.5,2\na,12.5N,3\nb,,\nc,1,1\n")
+    assert scanned(path, drop_bad_points=True)[:2] == ({"c": [[1, 1]]}, ["a", "b"])
+
+
+def test_a_fix_off_the_globe_is_blamed_on_its_own_line(saved):
+    path = saved("MMSI,LAT,LON\n1,10,20\n1,91,181\n1,11,21\n")
+    assert re.search("line 3: .*--drop-bad-points", refusal(path, key="MMSI", lonlat=True))
+    assert sets(path, key="MMSI", lonlat=True, drop_bad_points=True) == {"1": [[20, 10], [21, 11]]}
+
+
+@pytest.mark.parametrize(
+    ("later", "earlier", "time_format"),
+    [
+        ("01/03/2020 00:10", "02/01/2020 00:20", "%d/%m/%Y %H:%M"),
+        ("02/01/2020 00:20", "01/03/2020 00:10", "%m/%d/%Y %H:%M"),
+        ("01032020", "02012020", "%d%m%Y"),
+        ("2020-10-25T02:10:00+01:00", "2020-10-25T02:50:00+02:00", None),
+        ("2020-01-01 00:00:00.000000100", "2020-01-01 00:00:00.000000050", None),
+        ("2020-01-01T00:00:00.000000100+00:00", "2020-01-01T01:00:00.00000005+01:00", None),
+        ("1600000000000000100", "1600000000000000050", None),
+        ("1600000000.000000100", "1600000000.000000050", None),
+    ],
+)
+def test_times_sort_exactly(saved, later, earlier, time_format):
+    path = saved(f"id,t,x,y\na,{later},2,2\na,{earlier},1,1\n")
+    assert sets(path, order="t", time_format=time_format) == {"a": [[1, 1], [2, 2]]}
+
+
+def test_times_are_never_guessed(saved):
+    path = saved("id,t,x,y\na,25/03/2020,2,2\n")
+    assert "--time-format" in refusal(path, order="t")
+    assert "no time of the form" in refusal(path, order="t", time_format="%m/%d/%Y")
+    assert "needs --order" in refusal(path, time_format="%d/%m/%Y")
+    mixed = saved("id,t,x,y\na,2020-01-01,2,2\na,1600000000000,1,1\n")
+    assert "both numbers and times" in refusal(mixed, order="t")
+
+
+words = st.text("abé#/ ,;'\"0", min_size=1, max_size=5).map(lambda word: f"k{word}z")
+
+
+@given(
+    rows=st.lists(st.tuples(words, *[st.floats(-1e9, 1e9)] * 2), min_size=1, max_size=12),
+    delimiter=st.sampled_from(",;\t|"),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL, csv.QUOTE_NONNUMERIC]),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    order=st.permutations(range(3)),
+)
+def test_any_legal_csv_reads_back(saved, rows, delimiter, quoting, newline, encoding, order):
+    text, expected = io.StringIO(), {}
+    writer = csv.writer(text, delimiter=delimiter, quoting=quoting, lineterminator=newline)
+    writer.writerows([row[i] for i in order] for row in [("id", "x", "y"), *rows])
+    for key, *point in rows:
+        expected.setdefault(key, []).append(point)
+    assert sets(saved(text.getvalue().encode(encoding))) == expected
