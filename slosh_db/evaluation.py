@@ -13,7 +13,7 @@ import numpy as np
 
 from slosh_db.base import limits, options
 from slosh_db.base.points import Floats, PointSet
-from slosh_db.base.progress import Progress
+from slosh_db.base.progress import Progress, reporting
 from slosh_db.collection import Collection
 from slosh_db.embedding import SlicedWasserstein, from_settings, presets
 from slosh_db.embedding.normalize import normalized
@@ -73,7 +73,7 @@ def evaluate(
     *,
     queries: int = 200,
     label: str | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     **search: Any,
 ) -> list[Measurement]:
     """Measure recall and time, with stored sets as queries that are left out of their own hits.
@@ -83,7 +83,7 @@ def evaluate(
         recalls: The recalls to ask for.
         queries: How many sets to search by.
         label: A metadata field to score the hits by.
-        progress: Is called with a stage's name, the work done, and the work in all.
+        progress: See `Collection`.
         **search: Goes to `Collection.neighbors`, such as `k` or `where`.
 
     Returns:
@@ -105,21 +105,25 @@ def evaluate(
         raise InvalidInput("there is nothing to measure: no set has a neighbour")
 
     measured = []
-    for turn, recall in enumerate(recalls):
-        found, seconds = {}, []
-        for done, key in enumerate(keys, turn * len(keys) + 1):
-            started = time.perf_counter()
-            found[key] = collection.neighbors(key, recall=recall, **search)
-            seconds.append(time.perf_counter() - started)
-            if progress:
-                progress("measuring", done, len(recalls) * len(keys))
-        precision = accuracy = None
-        if label is not None:
-            votes = {key: [_label(hit.metadata, label) for hit in found[key]] for key in keys}
-            precision, accuracy = label_scores([labels[key] for key in keys], list(votes.values()))
-        median, p95 = 1000 * np.quantile(seconds, [0.5, 0.95])
-        share = fmean(_recall(found[key], exact[key]) for key in keys)
-        measured.append(Measurement(recall, share, float(median), float(p95), precision, accuracy))
+    with reporting(progress) as report:
+        for turn, recall in enumerate(recalls):
+            found, seconds = {}, []
+            for done, key in enumerate(keys, turn * len(keys) + 1):
+                started = time.perf_counter()
+                found[key] = collection.neighbors(key, recall=recall, **search)
+                seconds.append(time.perf_counter() - started)
+                report("measuring", done, len(recalls) * len(keys))
+            precision = accuracy = None
+            if label is not None:
+                votes = {key: [_label(hit.metadata, label) for hit in found[key]] for key in keys}
+                precision, accuracy = label_scores(
+                    [labels[key] for key in keys], list(votes.values())
+                )
+            median, p95 = 1000 * np.quantile(seconds, [0.5, 0.95])
+            share = fmean(_recall(found[key], exact[key]) for key in keys)
+            measured.append(
+                Measurement(recall, share, float(median), float(p95), precision, accuracy)
+            )
     return measured
 
 
@@ -129,7 +133,7 @@ def compare(
     *,
     k: int = 10,
     sample: int = 2000,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> list[Comparison]:
     """Rank the presets that suit a collection, by exact search within a sample of its sets.
 
@@ -142,7 +146,7 @@ def compare(
         label: The metadata field that good neighbours have in common.
         k: How many hits of each query are scored.
         sample: How many sets are read; fewer if they hold over 100 million numbers.
-        progress: Is called with a stage's name, the work done, and the work in all.
+        progress: See `Collection`.
 
     Returns:
         The presets and baselines, best precision first. In a tie, the one in use comes first.
@@ -151,7 +155,8 @@ def compare(
         InvalidInput: If the sampled sets lack the label, all have the same one, or all differ.
     """
     k, sample = options.whole("k", k, 1, limits.K), options.whole("sample", sample, 3, limits.K)
-    sets, labels = _labelled_sample(collection, label, sample, progress)
+    with reporting(progress) as report:
+        sets, labels = _labelled_sample(collection, label, sample, report)
     counts = Counter(labels)
     queries = [i for i, one in enumerate(labels) if counts[one] > 1]
     if len(counts) == 1 or not queries:
@@ -162,18 +167,17 @@ def compare(
 
     def scores(vectors: Floats) -> tuple[float, float]:
         hits = _nearest(vectors, queries, min(k, len(sets) - 1))
-        return label_scores(
-            [labels[i] for i in queries], [[labels[i] for i in row] for row in hits]
-        )
+        votes = [[labels[i] for i in row] for row in hits]
+        return label_scores([labels[i] for i in queries], votes)
 
     current = Preset(from_settings(collection.embedding.settings), collection.normalize, None)
     candidates, ranked = _candidates(collection.dim, current), []
-    for done, (name, one) in enumerate(candidates.items(), 1):
-        seen = [normalized(each, one.normalize) for each in sets]
-        vectors = one.embedding.fitted(seen).vectors(seen)
-        ranked.append(Comparison(name, *scores(vectors), in_use=one == current))
-        if progress:
-            progress("comparing", done, len(candidates))
+    with reporting(progress) as report:
+        for done, (name, one) in enumerate(candidates.items(), 1):
+            seen = [normalized(each, one.normalize) for each in sets]
+            vectors = one.embedding.fitted(seen).vectors(seen)
+            ranked.append(Comparison(name, *scores(vectors), in_use=one == current))
+            report("comparing", done, len(candidates))
     seen = [normalized(each, candidates["none"].normalize) for each in sets]
     means = np.array([np.average(points, axis=0, weights=weights) for points, weights in seen])
     lengths = np.linalg.norm(means, axis=1, keepdims=True)
@@ -203,7 +207,7 @@ def label_scores(truths: Sequence[Any], votes: Sequence[Sequence[Any]]) -> tuple
 
 
 def _labelled_sample(
-    collection: Collection, field: str, count: int, progress: Progress | None
+    collection: Collection, field: str, count: int, progress: Progress
 ) -> tuple[list[PointSet], list[str]]:
     keys = collection.sample_keys(count)
     sets, labels, numbers = [], [], 0
@@ -216,8 +220,7 @@ def _labelled_sample(
             sets.append(PointSet(record.points, record.weights).support())
             labels.append(label)
             numbers += record.points.size
-        if progress:
-            progress("reading", done, len(keys))
+        progress("reading", done, len(keys))
         if numbers > _SAMPLED_NUMBERS:
             break
     if not sets:

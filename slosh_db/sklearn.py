@@ -8,7 +8,7 @@ import numpy as np
 from slosh_db.base.extras import require
 from slosh_db.base.points import Floats, PointSet, check_set
 from slosh_db.catalog.encoder import Encoder
-from slosh_db.embedding import Embedding, from_settings, presets
+from slosh_db.embedding import Embedding
 from slosh_db.errors import InvalidInput
 from slosh_db.records import Record
 
@@ -67,14 +67,8 @@ class SetVectorizer(
         if not samples:
             raise InvalidInput("fit needs at least one set")
         dim = check_set(*samples[0], None, "set 0").points.shape[1]
-        embedding, normalize = self.embedding, self.normalize
-        if self.preset is not None:
-            if embedding is not None:
-                raise InvalidInput("give preset= or embedding=, not both")
-            embedding, normalize, _ = presets.expand(self.preset, dim, normalize)
-        encoder = Encoder.define(dim, embedding, normalize)
-        fresh = from_settings(encoder.embedding.settings)
-        self.embedding_ = fresh.fitted(_prepared(encoder, samples))
+        encoder = Encoder.define(dim, self.embedding, self.normalize, self.preset).unfitted()
+        self.embedding_ = encoder.embedding.fitted(_prepared(encoder, samples))
         self.dim_ = dim
         self._encoder = encoder
         self._n_features_out = self.embedding_.length

@@ -23,10 +23,11 @@ class Packed:
         self._weights = [one.weights for one in sets]
         self.shares: Floats  # the weights, scaled so that each set's add up to 1
         if all(weights is None for weights in self._weights):
-            self.shares = self.spread(1 / self.sizes)
+            self.shares, self._anchors = self.spread(1 / self.sizes), self.starts
         else:
             mass = np.concatenate([masses(one) for one in sets])
             self.shares = mass / self.spread(np.add.reduceat(mass, self.starts))
+            self._anchors = self.starts + [masses(one).argmax() for one in sets]
 
     def spread(self, of_sets: NDArray[Any]) -> NDArray[Any]:
         """Repeat each set's value for each of its points, along the last axis."""
@@ -39,8 +40,8 @@ class Packed:
     def standardize(self) -> Floats:
         """Centre each set and scale it to a root-mean-square radius of 1. Gives the old radii."""
         points = self.coordinates
-        # Working from a point of the set keeps the sums exact far from the origin.
-        points -= self.spread(points[:, self.starts])
+        # Working from a set's heaviest point keeps the sums exact far from the origin.
+        points -= self.spread(points[:, self._anchors])
         points -= self.spread(self.means(points))
         radii: Floats = np.sqrt(self.means(np.einsum("ij,ij->j", points, points)))
         points *= self.spread(1 / np.where(radii > 0, radii, 1))

@@ -38,7 +38,7 @@ class VLAD(Embedding):
 
     centroids: int = 0
     axes: int = 0
-    softness: float = 0.1
+    softness: float = 0.15
 
     def _check_options(self) -> None:
         fitting = min(max(PAGE_NUMBERS // self.dim, 4), 64)

@@ -103,13 +103,7 @@ def _dtw(query: PointSet, others: Sequence[PointSet]) -> Floats:
 
 _OF_GAPS = {"chamfer": _chamfer, "hausdorff": _hausdorff}
 _OF_SETS = {"wasserstein": _wasserstein, "frechet": _frechet, "dtw": _dtw}
-
-
-def _of_pair(name: str) -> Callable[[PointSet, PointSet], float]:
-    return lambda query, other: distances(name, query, [other])[0]
-
-
-DISTANCES = {name: _of_pair(name) for name in (*_OF_GAPS, *_OF_SETS)}
+DISTANCES = (*_OF_GAPS, *_OF_SETS)
 
 
 def _best_walks(query: Floats, others: Sequence[PointSet], combine: np.ufunc) -> Floats:

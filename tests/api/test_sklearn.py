@@ -63,7 +63,7 @@ def test_a_frames_column_of_sets_becomes_named_features(columns):
         (SetVectorizer(), 3, "list of sets"),
         (SetVectorizer(), np.ones((4, 2)), "set 0 must be a 2-D array"),
         (SetVectorizer(), [[[1, 2]], [[1, 2, 3]]], "set 1 has points of dimension 3, not 2"),
-        (SetVectorizer("shapes", embedding="GeM"), [[[1, 2]]], "not both"),
+        (SetVectorizer("shapes", embedding="GeM"), [[[1, 2]]], "only one of the two"),
     ],
 )
 def test_bad_input_is_refused(vectorizer, sets, message):

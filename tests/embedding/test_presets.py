@@ -111,6 +111,14 @@ def test_symmetric_shapes_ignore_rotation_too_and_stay_apart(dim):
     assert pdist(vectors[1:6]).min() > 0.1
 
 
+@pytest.mark.parametrize(("name", "dim"), SHAPES)
+def test_a_far_point_that_weighs_next_to_nothing_may_come_first(name, dim):
+    points = np.vstack([np.full(dim, 1e9), 1e-5 * blobs(1, dim)[0].points])
+    weights = np.append(1e-29, np.ones(len(points) - 1))
+    backwards = fitted(name, dim).embed(points[::-1], weights[::-1])
+    assert fitted(name, dim).embed(points, weights) == close(backwards)
+
+
 def test_shapes_do_not_ignore_rotation():
     digit = digit_records()[0].points
     vectors = fitted("shapes", 2).embed_many([digit, digit @ [[0, 1], [-1, 0]]])
