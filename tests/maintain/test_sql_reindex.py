@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import psycopg
 import pytest
-from helpers import POINT, BruteForce, blobs, digit_queries, digit_records, keys, someone_waits
+from helpers import POINT, BruteForce, blobs, digit_queries, digit_records, keys, one_node, someone_waits
 from scipy.spatial.distance import pdist
 
 from slosh_db import Hit, Record
@@ -241,8 +241,7 @@ def test_identical_sets_teach_nothing(db, name, sql):
 @pytest.mark.parametrize("count", [5, 60])
 def test_writes_during_learning_reach_the_new_vectors(db, name, sql, paused_reindex, count):
     collection = db.create_collection(name, 2, embedding="Whitening(axes=16)")
-    collection.upsert(STEADY[:1])
-    collection.upsert(STEADY[:100], index=False)
+    put_all(sql, name, STEADY[:100])
     resume = paused_reindex(name)
     put_all(sql, name, blobs(count, seed=1, prefix="late"))
     collection.upsert([Record("steady0", [[50, 50]], {"moved": True})], index=False)
@@ -255,11 +254,36 @@ def test_writes_during_learning_reach_the_new_vectors(db, name, sql, paused_rein
     assert collection.check() == []
 
 
-def test_a_rollback_undoes_the_learning(db, name, url):
+def test_a_rollback_undoes_the_learning(db, name, url, sql):
     collection = db.create_collection(name, 2, embedding="Whitening(axes=16)")
-    collection.upsert(STEADY[:1])
-    collection.upsert(STEADY[:100], index=False)
+    put_all(sql, name, STEADY[:100])
     with psycopg.connect(url) as connection:
         reindex(connection, name)
         connection.rollback()
     assert (db.collection(name).embedding.length, collection.check()) == (256, [])
+
+
+@one_node
+def test_a_tenant_indexes_all_sets_and_a_reader_none(shapes, sql):
+    name = shapes.name
+    sql.execute(
+        f"""CREATE TABLE {name} (id integer PRIMARY KEY, points float8[]);
+        INSERT INTO {name} SELECT i, ARRAY[[i, 0]] FROM generate_series(1, 40) i;
+        SELECT slosh.attach('{name}', '{name}', 'id', 'points');
+        ALTER TABLE {name} ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY own ON {name} USING (id <= 3);
+        CREATE ROLE {name};
+        GRANT USAGE ON SCHEMA slosh TO {name};
+        GRANT SELECT ON ALL TABLES IN SCHEMA slosh TO {name};
+        GRANT SELECT ON {name} TO {name};
+        SET ROLE {name}"""
+    )
+    try:
+        with pytest.raises(psycopg.errors.InsufficientPrivilege, match="right to insert"):
+            reindex(sql, name)
+        sql.execute(f"RESET ROLE; GRANT INSERT ON slosh.buckets TO {name}; SET ROLE {name}")
+        assert reindex(sql, name)
+        assert keys(search(sql, name, POINT)) == ["1", "2", "3"]
+        assert (indexes(sql, name)[0][1], shapes.check()) == (40, [])
+    finally:
+        sql.execute(f"RESET ROLE; DROP TABLE {name}; DROP OWNED BY {name}; DROP ROLE {name}")

@@ -35,9 +35,9 @@ BEGIN
     END IF;
 END $$;
 
--- Learns if that is due, builds if `indexed`, catches up and switches. It needs the rebuild lock.
+-- Learns if `learn`, builds if `indexed`, catches up and switches. It needs the rebuild lock.
 CREATE OR REPLACE FUNCTION slosh._rebuild(
-    live slosh.collections, count bigint, indexed boolean, patience float8
+    live slosh.collections, count bigint, learn boolean, indexed boolean, patience float8
 ) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     changed slosh.collections := live;
@@ -47,7 +47,7 @@ DECLARE
     centroids vector[];
     backlog record;
 BEGIN
-    IF slosh._needs_refit(live, count) THEN
+    IF learn THEN
         changed := slosh._refit(live, count);
     END IF;
     refitted := changed.generation <> live.generation;
@@ -80,6 +80,7 @@ DECLARE
     live_index integer;
     count bigint;
     outgrown boolean;
+    learn boolean;
 BEGIN
     -- The second look is under the lock, as another rebuild may have ended meanwhile.
     FOR look IN 1..2 LOOP
@@ -89,10 +90,13 @@ BEGIN
         END IF;
         family := collection.hashing ->> 'kind';
         live_index := collection.index_id;
-        count := slosh._count_vectors(collection.id, collection.generation);
-        outgrown := slosh._outgrown(count, (SELECT i.size FROM slosh.indexes i WHERE i.id = live_index));
+        count := slosh._size(collection.id);
+        outgrown := slosh._outgrown(
+            count, (SELECT i.size FROM slosh.indexes i WHERE i.id = live_index));
+        -- Python learns at its first write. SQL does at its first reindex, even a plain one.
+        learn := slosh._needs_refit(collection, count) AND (if_needed OR collection.fitted_on IS NULL);
 
-        IF if_needed AND NOT (family = 'KMeans' AND (outgrown OR slosh._needs_refit(collection, count))) THEN
+        IF if_needed AND NOT (family = 'KMeans' AND (outgrown OR learn)) THEN
             PERFORM slosh._delete_leftovers(collection);
             RETURN false;
         ELSIF family <> 'KMeans' THEN
@@ -105,7 +109,8 @@ BEGIN
             PERFORM slosh._begin_rebuild(collection_id, patience);
         END IF;
     END LOOP;
-    PERFORM slosh._rebuild(collection, count, outgrown OR live_index IS NOT NULL OR NOT if_needed, patience);
+    PERFORM slosh._rebuild(
+        collection, count, learn, outgrown OR live_index IS NOT NULL OR NOT if_needed, patience);
     RETURN true;
 EXCEPTION WHEN lock_not_available THEN
     IF NOT if_needed THEN
@@ -116,14 +121,28 @@ EXCEPTION WHEN lock_not_available THEN
     RETURN false;
 END $$;
 
+-- Row-level security may hide sets from the caller, and an index needs all. It shows none of them.
+CREATE OR REPLACE FUNCTION slosh._reindex_as_owner(collection_id integer, if_needed boolean)
+RETURNS boolean LANGUAGE plpgsql SECURITY DEFINER SET search_path FROM CURRENT AS $$
+BEGIN
+    IF NOT slosh._session_may('INSERT', 'slosh.buckets') THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = 'slosh.reindex needs the right to insert into slosh.buckets';
+    END IF;
+    RETURN slosh._reindex(collection_id, if_needed);
+END $$;
+
 CREATE OR REPLACE FUNCTION slosh.reindex(collection text, if_needed boolean DEFAULT false)
 RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+    target integer := (slosh._collection(collection)).id;
 BEGIN
-    RETURN slosh._reindex((slosh._collection(collection)).id, coalesce(if_needed, false));
+    if_needed := coalesce(if_needed, false);
+    RETURN CASE WHEN row_security_active('slosh.sets') THEN slosh._reindex_as_owner(target, if_needed)
+        ELSE slosh._reindex(target, if_needed) END;
 END $$;
 
 COMMENT ON FUNCTION slosh.reindex(text, boolean) IS
-    'Builds a new index while searches and writes go on, and returns whether it did anything. An '
-    'embedding that learns does so first, each time that the collection has doubled. With if_needed '
-    'it builds only at 1,000 sets and after each doubling. Writers wait from the end of the call '
-    'until its transaction commits.';
+    'Builds a new index while searches and writes go on, and returns whether it did anything. With '
+    'if_needed it builds only at 1,000 sets and after each doubling, and an embedding that learns '
+    'does so again after each doubling. Writers wait from the end of the call until the commit.';

@@ -1,14 +1,5 @@
 -- Writing a new k-means index beside the live one. See slosh_db/maintain/build.py.
 
-CREATE OR REPLACE FUNCTION slosh._count_vectors(collection_id integer, generation integer)
-RETURNS bigint LANGUAGE plpgsql STABLE SET enable_seqscan = on AS $$
-#variable_conflict use_variable
-BEGIN
-    RETURN (
-        SELECT count(*) FROM slosh.vectors v
-        WHERE v.collection_id = collection_id AND v.generation = generation);
-END $$;
-
 -- Writes the bucket rows in code order, so that a bucket's rows share pages.
 CREATE OR REPLACE FUNCTION slosh._write_bucket_rows(
     index_id integer, keys text[], sketches vector[], centroids vector[]
@@ -62,7 +53,7 @@ CREATE OR REPLACE FUNCTION slosh._build_index(
 ) LANGUAGE plpgsql AS $$
 DECLARE
     owner integer := collection.id;
-    size bigint := slosh._count_vectors(collection.id, collection.generation);
+    size bigint := slosh._size(collection.id);
     settings jsonb;
     measured jsonb;
 BEGIN

@@ -44,7 +44,7 @@ $$;
 -- The parameters for one k, by recall. Each matrix has a row for each query. The first three
 -- describe its 128 neighbours, nearest first, and `probe_costs` its cheapest buckets.
 -- `wider` holds the parameters of the next larger k.
-CREATE OR REPLACE FUNCTION slosh._search_params(
+CREATE OR REPLACE FUNCTION slosh._measured_params(
     k integer, distances float8[], sketched float8[], costs float8[], probe_costs float8[],
     norms float8[], wider jsonb
 ) RETURNS jsonb LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan AS $$
@@ -159,7 +159,7 @@ BEGIN
     ) AS p (squares);
 
     FOREACH k IN ARRAY '{100,10,1}'::integer[] LOOP
-        measured := slosh._search_params(
+        measured := slosh._measured_params(
             k, neighbors.distances, neighbors.sketched, neighbors.costs, neighbors.probe_costs,
             neighbors.norms, measured);
         calibration := measured || calibration;
