@@ -6,7 +6,16 @@ from dataclasses import replace
 import numpy as np
 import psycopg
 import pytest
-from helpers import POINT, BruteForce, blobs, digit_queries, digit_records, keys, one_node, someone_waits
+from helpers import (
+    POINT,
+    BruteForce,
+    blobs,
+    digit_queries,
+    digit_records,
+    keys,
+    one_node,
+    someone_waits,
+)
 from scipy.spatial.distance import pdist
 
 from slosh_db import Hit, Record

@@ -11,19 +11,23 @@ RETURNS void LANGUAGE plpgsql STABLE AS $$
 BEGIN
     IF value <> ALL (choices) THEN
         PERFORM slosh._refuse(
-            '%s must be one of %s, not %s', option, array_to_string(choices, ', '), slosh._shown(value));
+            '%s must be one of %s, not %s',
+            option, array_to_string(choices, ', '), slosh._shown(value));
     END IF;
 END $$;
 
 -- An existing collection must agree with each option that is given.
-CREATE OR REPLACE FUNCTION slosh._check_agrees(existing slosh.collections, dim integer, mode text, preset text)
-RETURNS void LANGUAGE plpgsql STABLE AS $$
+CREATE OR REPLACE FUNCTION slosh._check_agrees(
+    existing slosh.collections, dim integer, mode text, preset text
+) RETURNS void LANGUAGE plpgsql STABLE AS $$
 BEGIN
     PERFORM slosh._refuse(
-        'collection %s exists with %s=%s, not %s', slosh._quoted(existing.name), option, stored, given)
+        'collection %s exists with %s=%s, not %s',
+        slosh._quoted(existing.name), option, stored, given)
     FROM (VALUES
         ('dim', existing.dim::text, dim::text, true),
-        ('preset', slosh._shown(existing.preset), slosh._shown(nullif(preset, 'none')), preset IS NOT NULL),
+        ('preset', slosh._shown(existing.preset), slosh._shown(nullif(preset, 'none')),
+         preset IS NOT NULL),
         ('normalize', slosh._shown(existing.normalize), slosh._shown(mode), mode IS NOT NULL)
     ) AS options (option, stored, given, is_given)
     WHERE is_given AND given <> stored;
@@ -44,25 +48,31 @@ BEGIN
     IF name IS NULL THEN
         PERFORM slosh._refuse('a collection''s name must be text, not NULL');
     ELSIF octet_length(name) NOT BETWEEN 1 AND 256 THEN
-        PERFORM slosh._refuse('a collection''s name must have 1 to 256 bytes, not %s', octet_length(name)::text);
+        PERFORM slosh._refuse(
+            'a collection''s name must have 1 to 256 bytes, not %s', octet_length(name)::text);
     ELSIF (dim BETWEEN 1 AND 4096) IS NOT TRUE THEN
-        PERFORM slosh._refuse('dim must be a whole number from 1 to 4096, not %s', coalesce(dim::text, 'NULL'));
+        PERFORM slosh._refuse(
+            'dim must be a whole number from 1 to 4096, not %s', coalesce(dim::text, 'NULL'));
     END IF;
     PERFORM slosh._check_choice('preset', chosen, '{shapes,rotated-shapes,features,tracks}'),
             slosh._check_choice('normalize', "normalize", '{center,unit,lonlat}');
     settings := slosh._preset_embedding(chosen, dim, "normalize");
 
-    -- Looking first needs no right to write. Another session may take the name, or drop it, meanwhile.
+    -- Looking first needs no right to write. Another session may take the name, or drop it,
+    -- meanwhile.
     WHILE created IS NULL LOOP
         SELECT * INTO existing FROM slosh.collections c WHERE c.name = name;
         IF FOUND AND exist_ok THEN
             PERFORM slosh._check_agrees(existing, dim, "normalize", preset);
             RETURN false;
         ELSIF FOUND THEN
-            RAISE duplicate_object USING MESSAGE = format('collection %s already exists', slosh._quoted(name));
+            RAISE duplicate_object USING
+                MESSAGE = format('collection %s already exists', slosh._quoted(name));
         END IF;
         INSERT INTO slosh.collections AS c (name, dim, "normalize", preset, embedding, hashing)
-        VALUES (name, dim, "normalize", chosen, settings, '{"kind": "KMeans", "seed": 0, "buckets": 0, "sketch": 0}')
+        VALUES (
+            name, dim, "normalize", chosen, settings,
+            '{"kind": "KMeans", "seed": 0, "buckets": 0, "sketch": 0}')
         ON CONFLICT DO NOTHING RETURNING c.id INTO created;
     END LOOP;
 
@@ -73,6 +83,6 @@ BEGIN
 END $$;
 
 COMMENT ON FUNCTION slosh.create_collection(text, integer, text, text, boolean) IS
-    'Creates a collection for points of dim coordinates, and returns whether it did. With exist_ok, '
-    'one of that name is kept if it agrees with the options that are given. '
-    'NORMALIZE is a keyword of SQL, so that argument''s name needs double quotes.';
+    'Creates a collection for points of dim coordinates, and returns whether it did. With '
+    'exist_ok, one of that name is kept if it agrees with the options that are given. NORMALIZE is '
+    'a keyword of SQL, so the name of that argument needs double quotes.';

@@ -58,13 +58,15 @@ BEGIN
 
     FOR round IN 1..6 LOOP
         -- A set takes far longer to embed than to hash.
-        backlog := slosh._next_backlog(live.id, round, CASE WHEN refitted THEN 50 ELSE 1000 END, patience);
+        backlog := slosh._next_backlog(
+            live.id, round, CASE WHEN refitted THEN 50 ELSE 1000 END, patience);
         IF refitted THEN
             PERFORM slosh._embed_sets(changed, backlog.keys);
         END IF;
         IF center IS NOT NULL THEN
             PERFORM slosh._delete_bucket_rows(changed.index_id, backlog.keys);
-            PERFORM slosh._index_sets(changed, changed.index_id, backlog.keys, center, axes, centroids);
+            PERFORM slosh._index_sets(
+                changed, changed.index_id, backlog.keys, center, axes, centroids);
         END IF;
         EXIT WHEN backlog.last;
     END LOOP;
@@ -94,7 +96,8 @@ BEGIN
         outgrown := slosh._outgrown(
             count, (SELECT i.size FROM slosh.indexes i WHERE i.id = live_index));
         -- Python learns at its first write. SQL does at its first reindex, even a plain one.
-        learn := slosh._needs_refit(collection, count) AND (if_needed OR collection.fitted_on IS NULL);
+        learn := slosh._needs_refit(collection, count)
+            AND (if_needed OR collection.fitted_on IS NULL);
 
         IF if_needed AND NOT (family = 'KMeans' AND (outgrown OR learn)) THEN
             PERFORM slosh._delete_leftovers(collection);
@@ -138,7 +141,8 @@ DECLARE
     target integer := (slosh._collection(collection)).id;
 BEGIN
     if_needed := coalesce(if_needed, false);
-    RETURN CASE WHEN row_security_active('slosh.sets') THEN slosh._reindex_as_owner(target, if_needed)
+    RETURN CASE WHEN row_security_active('slosh.sets')
+        THEN slosh._reindex_as_owner(target, if_needed)
         ELSE slosh._reindex(target, if_needed) END;
 END $$;
 

@@ -29,7 +29,8 @@ DECLARE
 BEGIN
     FOR stored IN
         SELECT v.key, v.embedding FROM slosh.vectors v
-        WHERE v.collection_id = owner AND v.generation = live AND (wanted IS NULL OR v.key = ANY (wanted))
+        WHERE v.collection_id = owner AND v.generation = live
+          AND (wanted IS NULL OR v.key = ANY (wanted))
     LOOP
         keys := keys || stored.key;
         sketches := sketches || slosh._times(axes, stored.embedding - center);
@@ -74,6 +75,7 @@ BEGIN
     VALUES (index_id, owner, 'KMeans', settings, measured, size);
     INSERT INTO slosh.index_vectors (index_id, matrix, position, numbers)
     SELECT _build_index.index_id, m.name, r.position - 1, r.numbers
-    FROM (VALUES ('center', ARRAY[center]), ('axes', axes), ('centroids', centroids)) AS m (name, rows),
+    FROM (VALUES ('center', ARRAY[center]), ('axes', axes), ('centroids', centroids))
+        AS m (name, rows),
          unnest(m.rows) WITH ORDINALITY AS r (numbers, position);
 END $$;

@@ -12,7 +12,8 @@ $$;
 -- For each query, the sets within its radius. One pass over the collection serves all queries,
 -- which are constants of one expression for the reason given at _nearest_centroids.
 CREATE OR REPLACE FUNCTION slosh._sets_within(
-    collection slosh.collections, index_id integer, queries vector[], sketches vector[], radii float8[]
+    collection slosh.collections, index_id integer, queries vector[], sketches vector[],
+    radii float8[]
 ) RETURNS TABLE (query integer, distance float8, code bigint, sketch vector)
 LANGUAGE plpgsql STABLE
 -- The statistics know nothing of the new index, and could lead to a join of all pairs.
@@ -57,7 +58,8 @@ BEGIN
             ARRAY(SELECT costs[q][generate_series(1, k)] / radius ^ 2 ORDER BY 1) AS cost_ratios,
             ARRAY(SELECT sketched[q][generate_series(1, k)] / radius) AS sketch_ratios,
             ARRAY(SELECT sketched[q][generate_series(1, 128)] / radius ORDER BY 1) AS rivals,
-            ARRAY(SELECT probe_costs[q][generate_subscripts(probe_costs, 2)] / radius ^ 2) AS probe_ratios
+            ARRAY(SELECT probe_costs[q][generate_subscripts(probe_costs, 2)] / radius ^ 2)
+                AS probe_ratios
         FROM generate_subscripts(norms, 1) q, LATERAL (SELECT distances[q][k]) AS t (radius)
         -- Duplicates are always found, so they say nothing about other queries.
         WHERE radius > 2e-5 * norms[q]
@@ -65,9 +67,11 @@ BEGIN
         -- The buckets may cause 80% of the misses that a recall allows, and the sketch the rest.
         SELECT recall,
             slosh._exceeded_by(
-                ARRAY(SELECT unnest(cost_ratios) FROM queries ORDER BY 1), 0.8 * (1 - recall)) AS probe_ratio,
+                ARRAY(SELECT unnest(cost_ratios) FROM queries ORDER BY 1),
+                0.8 * (1 - recall)) AS probe_ratio,
             slosh._exceeded_by(
-                ARRAY(SELECT unnest(sketch_ratios) FROM queries ORDER BY 1), 0.2 * (1 - recall)) AS sketch_ratio
+                ARRAY(SELECT unnest(sketch_ratios) FROM queries ORDER BY 1),
+                0.2 * (1 - recall)) AS sketch_ratio
         FROM unnest('{0.5,0.8,0.9,0.93,0.95,0.97,0.98,0.99,0.995,0.999}'::float8[]) recall
         WHERE (SELECT count(*) FROM queries) >= 300
     ), widened AS MATERIALIZED (
@@ -75,7 +79,8 @@ BEGIN
         SELECT r.recall, greatest(r.probe_ratio, w.probe_ratio, 0.5 * r.recall ^ 8) AS probe_ratio,
                least(1, greatest(coalesce(r.sketch_ratio, 1), w.sketch_ratio)) AS sketch_ratio
         FROM ratios r
-        LEFT JOIN jsonb_to_recordset(wider) AS w (recall float8, probe_ratio float8, sketch_ratio float8)
+        LEFT JOIN jsonb_to_recordset(wider)
+            AS w (recall float8, probe_ratio float8, sketch_ratio float8)
             USING (recall)
         WHERE r.probe_ratio IS NOT NULL
     ), first_passes AS (
@@ -131,10 +136,12 @@ BEGIN
     SELECT array_agg(query), array_agg(radius), array_agg(slosh._times(axes, query - center))
     INTO queries, radii, sketches
     FROM unnest(sample[:600]) query,
-         LATERAL (SELECT unnest(sample) <-> query ORDER BY 1 OFFSET enough - 1 LIMIT 1) AS t (radius)
+         LATERAL (SELECT unnest(sample) <-> query ORDER BY 1 OFFSET enough - 1 LIMIT 1)
+             AS t (radius)
     WHERE radius > 2e-5 * vector_norm(query);
     IF coalesce(cardinality(queries), 0) < 300 THEN
-        RETURN jsonb_build_array(slosh._proof_params(1), slosh._proof_params(10), slosh._proof_params(100));
+        RETURN jsonb_build_array(
+            slosh._proof_params(1), slosh._proof_params(10), slosh._proof_params(100));
     END IF;
 
     SELECT array_agg(n.distances[2:129]) AS distances, array_agg(n.sketched[2:129]) AS sketched,
@@ -154,7 +161,8 @@ BEGIN
     ) AS n (query, distances, sketched, squares),
     LATERAL (
         SELECT ARRAY(
-            SELECT vector_l2_squared_distance(unnest(centroids), sketches[n.query]) ORDER BY 1 LIMIT 256)
+            SELECT vector_l2_squared_distance(unnest(centroids), sketches[n.query])
+            ORDER BY 1 LIMIT 256)
         OFFSET 0
     ) AS p (squares);
 

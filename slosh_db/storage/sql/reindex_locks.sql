@@ -25,8 +25,9 @@ END $$;
 -- Takes the write lock alone. While this waits, new writers queue behind it. So it steps back now
 -- and then, and one long transaction does not stall all others. It gives up after `patience`
 -- seconds, if that is not NULL.
-CREATE OR REPLACE FUNCTION slosh._exclude_writers(collection_id integer, patience float8, for_switch boolean)
-RETURNS void LANGUAGE plpgsql SET lock_timeout = 0 AS $$
+CREATE OR REPLACE FUNCTION slosh._exclude_writers(
+    collection_id integer, patience float8, for_switch boolean
+) RETURNS void LANGUAGE plpgsql SET lock_timeout = 0 AS $$
 DECLARE
     deadline timestamptz := clock_timestamp() + make_interval(secs => patience);
     wait float8 := 0.2;
@@ -56,7 +57,8 @@ DECLARE
     written text[];
 BEGIN
     WITH taken AS (
-        DELETE FROM slosh.backlog b WHERE b.collection_id = _take_backlog.collection_id RETURNING b.keys
+        DELETE FROM slosh.backlog b
+        WHERE b.collection_id = _take_backlog.collection_id RETURNING b.keys
     )
     SELECT ARRAY(SELECT DISTINCT unnest(taken.keys) FROM taken) INTO written;
     RETURN written;
@@ -114,7 +116,8 @@ DECLARE
 BEGIN
     PERFORM FROM slosh.indexes i WHERE i.collection_id = owner AND i.id < live_index;
     IF NOT FOUND AND live_generation > 0 THEN
-        PERFORM FROM slosh.vectors v WHERE v.collection_id = owner AND v.generation < live_generation LIMIT 1;
+        PERFORM FROM slosh.vectors v
+        WHERE v.collection_id = owner AND v.generation < live_generation LIMIT 1;
     END IF;
     IF NOT FOUND THEN
         RETURN;

@@ -18,7 +18,8 @@ BEGIN
     IF settings ->> 'kind' = 'Whitening' THEN
         changed := slosh._learn(collection, settings -> 'inner', prefix || 'inner.', keys);
         sample := ARRAY(
-            SELECT slosh._embedded(collection, settings -> 'inner', prefix || 'inner.', points, mass)
+            SELECT slosh._embedded(
+                collection, settings -> 'inner', prefix || 'inner.', points, mass)
             FROM slosh._prepared_sets(collection, keys));
     ELSIF settings ->> 'kind' = 'VLAD' THEN
         sample := ARRAY(
@@ -65,10 +66,13 @@ BEGIN
         SELECT array_agg(key) FROM unnest(wanted) WITH ORDINALITY AS t (key, i) GROUP BY i / 256
     LOOP
         SELECT '{}', '{}', '{}' INTO keys, metadata, embeddings;
-        FOR stored IN SELECT * FROM slosh.sets s WHERE s.collection_id = owner AND s.key = ANY (batch) LOOP
+        FOR stored IN
+            SELECT * FROM slosh.sets s WHERE s.collection_id = owner AND s.key = ANY (batch)
+        LOOP
             keys := keys || stored.key;
             metadata := metadata || stored.metadata;
-            embeddings := embeddings || slosh._query_vector(collection, stored.points, stored.weights);
+            embeddings := embeddings || slosh._query_vector(
+                collection, stored.points, stored.weights);
         END LOOP;
         INSERT INTO slosh.vectors (collection_id, key, generation, metadata, embedding)
         SELECT owner, t.key, next_generation, t.fields, t.embedding

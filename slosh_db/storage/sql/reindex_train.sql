@@ -35,7 +35,8 @@ BEGIN
     RETURN ARRAY(SELECT v FROM (SELECT unnest(sample)) AS t (v) WHERE v <-> median <= 100 * usual);
 END $$;
 
--- The fewest axes that tell neighbours apart: they hold 83% of the step from a vector to its nearest.
+-- The fewest axes that tell neighbours apart: they hold 83% of the step from a vector to its
+-- nearest.
 CREATE OR REPLACE FUNCTION slosh._sketch_width(sample vector[], axes vector[])
 RETURNS integer LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE

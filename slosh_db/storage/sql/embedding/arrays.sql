@@ -2,7 +2,8 @@
 --
 -- PostgreSQL raises an error where a product underflows, so specks are flushed to zero first.
 -- A slice of a PL/pgSQL variable copies the whole array, so loops use FOREACH or unnest.
--- On Citus the callers ask for custom plans. Arithmetic reads no table, and sets generic ones again.
+-- On Citus the callers ask for custom plans. Arithmetic reads no table, and sets generic ones
+-- again.
 
 -- x / scale, or zero where that is below `speck`.
 CREATE OR REPLACE FUNCTION slosh._scaled(x float8, scale float8, speck float8 DEFAULT 1e-200)
@@ -137,7 +138,8 @@ BEGIN
     SELECT a.rows, CASE WHEN a.rows IS NULL THEN a.numbers END AS numbers INTO stored
     FROM slosh.collection_arrays a
     WHERE a.collection_id = _matrix.collection_id AND a.name = _matrix.name;
-    RETURN CASE WHEN stored.numbers IS NULL THEN stored.rows ELSE slosh._as_vectors(stored.numbers) END;
+    RETURN CASE
+        WHEN stored.numbers IS NULL THEN stored.rows ELSE slosh._as_vectors(stored.numbers) END;
 END $$;
 
 -- The large matrices are also kept in the form that each call multiplies by.
@@ -149,5 +151,6 @@ BEGIN
     IF name ~ '(^|[.])axes$' AND array_length(numbers, 2) <= 16000 THEN
         as_rows := slosh._as_vectors(numbers);
     END IF;
-    INSERT INTO slosh.collection_arrays (collection_id, name, numbers, rows) VALUES ($1, $2, $3, as_rows);
+    INSERT INTO slosh.collection_arrays (collection_id, name, numbers, rows)
+    VALUES ($1, $2, $3, as_rows);
 END $$;

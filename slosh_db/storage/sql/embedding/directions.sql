@@ -1,7 +1,8 @@
 -- Directions to slice along, as rows. See slosh_db/embedding/directions.py.
 -- Up to 3-D they are Python's. Beyond, they are as random, and the stored numbers define them.
 
--- Nudges 3-D directions towards a tight frame, so that a shift costs the same whichever way it points.
+-- Nudges 3-D directions towards a tight frame, so that a shift costs the same whichever way it
+-- points.
 CREATE OR REPLACE FUNCTION slosh._balanced(directions float8[])
 RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
@@ -46,21 +47,25 @@ BEGIN
         FROM generate_series(1, count * dim) i), dim));
 END $$;
 
--- `count` rows of a random orthonormal frame: a cosine basis with random signs, mirrored at a random
--- plane. Unlike Gram-Schmidt, that takes no longer than writing the numbers down.
+-- `count` rows of a random orthonormal frame: a cosine basis with random signs, mirrored at a
+-- random plane. Unlike Gram-Schmidt, that takes no longer than writing the numbers down.
 CREATE OR REPLACE FUNCTION slosh._random_frame(count integer, dim integer, seed bigint)
 RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     normal float8[] := slosh._flat(slosh._random_directions(1, dim, seed));
-    signs float8[] := ARRAY(SELECT sign(slosh._noise(-seed, generate_series(1, dim))) * sqrt(2::float8 / dim));
+    signs float8[] := ARRAY(
+        SELECT sign(slosh._noise(-seed, generate_series(1, dim))) * sqrt(2::float8 / dim));
 BEGIN
     RETURN ARRAY(
         SELECT ARRAY(SELECT unnest(wave) - 2 * along * unnest(normal))
         FROM (
-            SELECT ARRAY(SELECT unnest(signs) * cos(pi() / dim * (k - 0.5)::float8 * (generate_series(1, dim) - 0.5::float8)))
+            SELECT ARRAY(
+                SELECT unnest(signs)
+                    * cos(pi() / dim * (k - 0.5)::float8 * (generate_series(1, dim) - 0.5::float8)))
             FROM generate_series(1, count) k OFFSET 0
         ) AS waves (wave),
-        LATERAL (SELECT sum(x * n) FROM (SELECT unnest(wave), unnest(normal)) AS t (x, n)) AS t (along));
+        LATERAL (SELECT sum(x * n) FROM (SELECT unnest(wave), unnest(normal)) AS t (x, n))
+            AS t (along));
 END $$;
 
 -- Spread over half the sphere: opposite directions would give the same slice twice.
@@ -73,12 +78,15 @@ BEGIN
         RETURN array_fill(1, ARRAY[count, 1]);
     ELSIF dim = 2 THEN
         RETURN ARRAY(
-            SELECT ARRAY[cos(pi() * i / count), sin(pi() * i / count)] FROM generate_series(0, count - 1) i);
+            SELECT ARRAY[cos(pi() * i / count), sin(pi() * i / count)]
+            FROM generate_series(0, count - 1) i);
     ELSIF dim = 3 THEN
         RETURN slosh._balanced(ARRAY(
-            SELECT ARRAY[sqrt(1 - height ^ 2) * cos(angle), sqrt(1 - height ^ 2) * sin(angle), height]
+            SELECT ARRAY[
+                sqrt(1 - height ^ 2) * cos(angle), sqrt(1 - height ^ 2) * sin(angle), height]
             FROM generate_series(0, count - 1) i,
-                 LATERAL (SELECT (i + 0.5::float8) / count, i * pi() * (3 - sqrt(5::float8))) AS t (height, angle)));
+                 LATERAL (SELECT (i + 0.5::float8) / count, i * pi() * (3 - sqrt(5::float8)))
+                     AS t (height, angle)));
     END IF;
     FOR start IN 0..count - 1 BY dim LOOP
         directions := directions || slosh._random_frame(least(dim, count - start), dim, start + 1);

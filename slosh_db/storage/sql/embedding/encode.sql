@@ -6,7 +6,8 @@ RETURNS text LANGUAGE plpgsql IMMUTABLE AS $$
 BEGIN
     RETURN CASE
         WHEN settings ->> 'slicer' <> 'linear' THEN settings ->> 'slicer' || ' slices'
-        WHEN settings ->> 'kind' IN ('Pose', 'Whitening') THEN slosh._python_only_part(settings -> 'inner')
+        WHEN settings ->> 'kind' IN ('Pose', 'Whitening')
+            THEN slosh._python_only_part(settings -> 'inner')
         WHEN settings ->> 'kind' NOT IN (
             'SlicedWasserstein', 'FSPool', 'MinDist', 'LocalGeometry', 'ResampledPath', 'VLAD')
         THEN settings ->> 'kind' END;
@@ -53,10 +54,12 @@ BEGIN
     CASE settings ->> 'kind'
     WHEN 'SlicedWasserstein', 'FSPool' THEN
         result := slosh._sliced(
-            points, mass, slosh._array(id, prefix || 'directions'), (settings -> 'quantiles')::integer,
+            points, mass, slosh._array(id, prefix || 'directions'),
+            (settings -> 'quantiles')::integer,
             coalesce((settings -> 'interpolate')::boolean, true));
         IF settings ->> 'reference' IS NOT NULL THEN
-            result := slosh._difference(result, slosh._fitted_array(collection, prefix || 'reference'));
+            result := slosh._difference(
+                result, slosh._fitted_array(collection, prefix || 'reference'));
         END IF;
     WHEN 'MinDist' THEN
         result := slosh._mindist(
@@ -64,20 +67,21 @@ BEGIN
             slosh._array(id, prefix || 'scales'), (settings -> 'polyline')::boolean);
     WHEN 'LocalGeometry' THEN
         result := slosh._local_geometry(
-            points, mass, slosh._array(id, prefix || 'lattice'), slosh._array(id, prefix || 'filters'),
-            slosh._array(id, prefix || 'windows'));
+            points, mass, slosh._array(id, prefix || 'lattice'),
+            slosh._array(id, prefix || 'filters'), slosh._array(id, prefix || 'windows'));
     WHEN 'ResampledPath' THEN
         result := slosh._resampled_path(points, slosh._array(id, prefix || 'scales'));
     WHEN 'VLAD' THEN
         result := slosh._vlad(
-            points, mass, slosh._array(id, prefix || 'mean'), slosh._array(id, prefix || 'midpoints'),
-            slosh._array(id, prefix || 'normals'), slosh._matrix(id, prefix || 'axes'),
-            (settings -> 'softness')::float8);
+            points, mass, slosh._array(id, prefix || 'mean'),
+            slosh._array(id, prefix || 'midpoints'), slosh._array(id, prefix || 'normals'),
+            slosh._matrix(id, prefix || 'axes'), (settings -> 'softness')::float8);
     WHEN 'Pose' THEN
         SELECT * INTO points, mass FROM slosh._posed(
             points, mass, (settings -> 'keep_size')::boolean,
             slosh._array(id, prefix || 'ring'), slosh._array(id, prefix || 'sphere'));
-        result := slosh._embedded(collection, settings -> 'inner', prefix || 'inner.', points, mass);
+        result := slosh._embedded(
+            collection, settings -> 'inner', prefix || 'inner.', points, mass);
     WHEN 'Whitening' THEN
         result := slosh._whitened(
             slosh._embedded(collection, settings -> 'inner', prefix || 'inner.', points, mass),
@@ -102,7 +106,8 @@ CREATE OR REPLACE FUNCTION slosh._embedding(
 DECLARE
     prepared record;
 BEGIN
-    PERFORM slosh._check_embeddable(collection), slosh._check_set(collection, points, weights, subject);
+    PERFORM slosh._check_embeddable(collection),
+            slosh._check_set(collection, points, weights, subject);
     prepared := slosh._prepared(points, weights, collection.normalize);
     RETURN slosh._embedded(collection, collection.embedding, '', prepared.points, prepared.mass);
 END $$;
@@ -134,10 +139,10 @@ END $$;
 
 -- The vector as it is stored.
 CREATE OR REPLACE FUNCTION slosh._stored_form(
-    collection_id integer, unit float8, wide float8[], subject text
+    collection_id integer, unit float8, embedding float8[], subject text
 ) RETURNS vector LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    moved float8[] := wide;
+    moved float8[] := embedding;
     stored vector;
 BEGIN
     IF unit IS NOT NULL THEN

@@ -24,7 +24,8 @@ DECLARE
     w float8;
     at integer;
 BEGIN
-    SELECT s.xs, s.ys, s.zs, s.shares INTO xs, ys, zs, shares FROM slosh._standardized(points, mass) s;
+    SELECT s.xs, s.ys, s.zs, s.shares INTO xs, ys, zs, shares
+    FROM slosh._standardized(points, mass) s;
     FOR i IN 1..cardinality(shares) LOOP
         x := greatest(0, least(top, (xs[i] - low) * per_unit));
         y := greatest(0, least(top, (ys[i] - low) * per_unit));
@@ -72,7 +73,8 @@ BEGIN
         INTO grids, degrees
         FROM (
             SELECT lines, degree, generate_series(0, 2 - degree)
-            FROM (SELECT slosh._pieces(unnest(grids), side), unnest(degrees) OFFSET 0) AS t (lines, degree)
+            FROM (SELECT slosh._pieces(unnest(grids), side), unnest(degrees) OFFSET 0)
+                AS t (lines, degree)
         ) AS t (lines, degree, power);
     END LOOP;
     RETURN grids;
@@ -95,7 +97,8 @@ BEGIN
         FROM (
             SELECT *, 1.5 * strength AS lean, 4 * strength / (xx + yy + coalesce(zz, 0) + 0.05) AS k
             FROM (
-                SELECT m / sqrt(sqrt(total)) AS strength, x / total AS x, y / total AS y, z / total AS z,
+                SELECT m / sqrt(sqrt(total)) AS strength,
+                       x / total AS x, y / total AS y, z / total AS z,
                        (xx - x * x / total) / total AS xx, (xy - x * y / total) / total AS xy,
                        (yy - y * y / total) / total AS yy, (xz - x * z / total) / total AS xz,
                        (yz - y * z / total) / total AS yz, (zz - z * z / total) / total AS zz
@@ -120,7 +123,8 @@ DECLARE
     features vector[] := slosh._probe_features(
         slosh._moments(slosh._density(points, mass, lattice), dim, filters), dim);
     channels vector[] := ARRAY(
-        SELECT ARRAY(SELECT greatest(unnest(feature::real[]), 0))::vector FROM unnest(features) feature);
+        SELECT ARRAY(SELECT greatest(unnest(feature::real[]), 0))::vector
+        FROM unnest(features) feature);
     regions vector[] := slosh._as_vectors(windows);
     roots float8[];
     norm float8;
@@ -128,7 +132,8 @@ BEGIN
     channels := channels || ARRAY(SELECT unnest(channels) - unnest(features));
     FOR axis IN 1..dim LOOP
         channels := ARRAY(
-            SELECT slosh._filtered(slosh._pieces(unnest(channels), array_length(windows, 2)), regions));
+            SELECT slosh._filtered(
+                slosh._pieces(unnest(channels), array_length(windows, 2)), regions));
     END LOOP;
     SELECT array_agg(root), sqrt(sum(root * root)) + 1e-12 INTO roots, norm
     FROM (SELECT sqrt(unnest(c::real[]) + 1e-4::float8) - 0.01 FROM unnest(channels) c) AS t (root);

@@ -11,7 +11,8 @@ DECLARE
 BEGIN
     unit := given.scale;
     mean := ARRAY(
-        SELECT coalesce(center, 0) + x * unit FROM unnest(given.center, middle::real[]) AS t (center, x));
+        SELECT coalesce(center, 0) + x * unit
+        FROM unnest(given.center, middle::real[]) AS t (center, x));
     deviations := ARRAY(SELECT unnest(given.vectors) - middle);
     spread := (SELECT sqrt(avg(vector_norm(d) ^ 2)) FROM (SELECT unnest(deviations)) AS t (d));
     IF spread * unit * 1e6 <= slosh._norm(mean) THEN
@@ -19,29 +20,35 @@ BEGIN
     END IF;
 END $$;
 
--- `count` principal axes, each over its variance to the `power`. Whatever the leading ones leave out
--- is projected at random on the last rows, so it still counts for later data.
-CREATE OR REPLACE FUNCTION slosh._whitening_axes(deviations vector[], spread float8, count integer, power float8)
-RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
+-- `count` principal axes, each over its variance to the `power`. Whatever the leading ones leave
+-- out is projected at random on the last rows, so it still counts for later data.
+CREATE OR REPLACE FUNCTION slosh._whitening_axes(
+    deviations vector[], spread float8, count integer, power float8
+) RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     samples integer := cardinality(deviations);
     width integer := vector_dims(deviations[1]);
-    leading_axes integer := greatest(1, least(CASE count WHEN width THEN count ELSE 3 * count / 4 END, samples / 2));
+    leading_axes integer := greatest(
+        1, least(CASE count WHEN width THEN count ELSE 3 * count / 4 END, samples / 2));
     axes vector[] := slosh._principal_axes(deviations, leading_axes, 5);
     variances float8[];
     scales float8[];
     total float8;
 BEGIN
-    axes := (slosh._orthonormal(axes || slosh._noise_rows(count + 4 - cardinality(axes), width, -1)))[:count];
-    variances := ARRAY(SELECT (vector_norm(slosh._times(deviations, unnest(axes))) / spread) ^ 2 / samples);
+    axes := (slosh._orthonormal(
+        axes || slosh._noise_rows(count + 4 - cardinality(axes), width, -1)))[:count];
+    variances := ARRAY(
+        SELECT (vector_norm(slosh._times(deviations, unnest(axes))) / spread) ^ 2 / samples);
     -- The fewer the samples, the less their small variances can be trusted.
     scales := ARRAY(
         SELECT (variances[least(i, leading_axes)] + 0.25 / samples + 0.01 / width) ^ -power * CASE
-            WHEN i > leading_axes THEN sqrt((width - leading_axes)::float8 / (count - leading_axes)) ELSE 1 END
+            WHEN i > leading_axes
+                THEN sqrt((width - leading_axes)::float8 / (count - leading_axes)) ELSE 1 END
         FROM generate_series(1, count) i);
     total := (SELECT sqrt(sum(v * scale ^ 2)) FROM unnest(variances, scales) AS t (v, scale));
     RETURN ARRAY(
-        SELECT ARRAY(SELECT unnest(axis::real[]) * scale / total) FROM unnest(axes, scales) AS t (axis, scale));
+        SELECT ARRAY(SELECT unnest(axis::real[]) * scale / total)
+        FROM unnest(axes, scales) AS t (axis, scale));
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._learn_whitening(inner_vectors float8[], count integer)
@@ -59,7 +66,8 @@ BEGIN
             ('mean', sample.mean),
             ('spread', ARRAY[sample.spread * sample.unit]),
             ('axes', slosh._whitening_axes(
-                sample.deviations, sample.spread, least(count, array_length(inner_vectors, 2)), 0.25));
+                sample.deviations, sample.spread,
+                least(count, array_length(inner_vectors, 2)), 0.25));
     END IF;
 END $$;
 
@@ -94,10 +102,13 @@ BEGIN
     -- The best score then goes to the centroid that is nearest after whitening.
     back := slosh._transposed(whiten);
     normals := ARRAY(SELECT slosh._times(back, slosh._times(whiten, unnest(centroids))));
-    reach := (SELECT greatest(sqrt(avg(vector_norm(n) ^ 2)), 1e-3 * sample.spread) FROM unnest(normals) n);
+    reach := (
+        SELECT greatest(sqrt(avg(vector_norm(n) ^ 2)), 1e-3 * sample.spread)
+        FROM unnest(normals) n);
     RETURN QUERY VALUES
         ('mean', sample.mean),
-        ('midpoints', ARRAY(SELECT ARRAY(SELECT unnest(c::real[]) * sample.unit / 2) FROM unnest(centroids) c)),
+        ('midpoints', ARRAY(
+            SELECT ARRAY(SELECT unnest(c::real[]) * sample.unit / 2) FROM unnest(centroids) c)),
         ('normals', ARRAY(SELECT ARRAY(SELECT unnest(n::real[]) / reach) FROM unnest(normals) n)),
         ('axes', axes);
 END $$;
@@ -113,7 +124,8 @@ BEGIN
         SELECT s.points, s.weights FROM slosh.sets s
         WHERE s.collection_id = owner AND s.key = ANY (keys) ORDER BY s.key
     LOOP
-        SELECT * INTO points, mass FROM slosh._prepared(stored.points, stored.weights, collection.normalize);
+        SELECT * INTO points, mass
+        FROM slosh._prepared(stored.points, stored.weights, collection.normalize);
         RETURN NEXT;
     END LOOP;
 END $$;
@@ -132,5 +144,6 @@ BEGIN
     END IF;
     RETURN QUERY
     SELECT ARRAY(SELECT points[at][generate_subscripts(points, 2)])
-    FROM generate_series(0, count - 1) i, least(width_bucket((i + start) / count, reached) + 1, size) at;
+    FROM generate_series(0, count - 1) i,
+         least(width_bucket((i + start) / count, reached) + 1, size) at;
 END $$;

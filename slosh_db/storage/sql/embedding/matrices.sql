@@ -12,7 +12,8 @@ $$;
 CREATE OR REPLACE FUNCTION slosh._noise_rows(count integer, width integer, seed bigint)
 RETURNS vector[] LANGUAGE sql IMMUTABLE AS $$
     SELECT ARRAY(
-        SELECT ARRAY(SELECT slosh._noise(seed, generate_series(i * width + 1, (i + 1) * width)))::vector
+        SELECT ARRAY(
+            SELECT slosh._noise(seed, generate_series(i * width + 1, (i + 1) * width)))::vector
         FROM generate_series(1, count) i)
 $$;
 
@@ -99,13 +100,16 @@ BEGIN
             FROM (SELECT generate_series(size * (nearest - 1) + 1, size * nearest)) AS members (i)
             ORDER BY vector_l2_squared_distance(p, centroids[i]), i LIMIT 1)
         FROM (
-            SELECT p, array_position(squares, (SELECT min(x) FROM (SELECT unnest(squares)) AS t (x)))
-            FROM (SELECT unnest(points), unnest(by_group)::real[] OFFSET 0) AS t (p, squares) OFFSET 0
+            SELECT p,
+                   array_position(squares, (SELECT min(x) FROM (SELECT unnest(squares)) AS t (x)))
+            FROM (
+                SELECT unnest(points), unnest(by_group)::real[] OFFSET 0
+            ) AS t (p, squares) OFFSET 0
         ) AS t (p, nearest));
 END $$;
 
--- Lloyd's k-means, started from the first `count` distinct points. The centroids are distinct, and each has
--- points, so there may be fewer.
+-- Lloyd's k-means, started from the first `count` distinct points. The centroids are distinct, and
+-- each has points, so there may be fewer.
 CREATE OR REPLACE FUNCTION slosh._kmeans(points vector[], count integer, rounds integer)
 RETURNS vector[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
@@ -116,7 +120,8 @@ BEGIN
     FOR round IN 1..rounds LOOP
         centroids := ARRAY(
             SELECT DISTINCT avg(p)
-            FROM (SELECT unnest(points), unnest(slosh._nearest_centroids(points, centroids))) AS t (p, code)
+            FROM (SELECT unnest(points), unnest(slosh._nearest_centroids(points, centroids)))
+                AS t (p, code)
             GROUP BY code ORDER BY 1);
     END LOOP;
     RETURN centroids;

@@ -35,8 +35,8 @@ BEGIN
             ) AS offsets (point, x, span)
             GROUP BY point
         ) AS segments (away, along, length);
-        result := result
-            || slosh._scaled(sqrt(greatest(nearest, 0)), 1 / unit) * scales[cardinality(result) + 1];
+        result := result || slosh._scaled(sqrt(greatest(nearest, 0)), 1 / unit)
+            * scales[cardinality(result) + 1];
     END LOOP;
     RETURN result;
 END $$;

@@ -2,14 +2,16 @@
 -- `mass` is NULL for equal weights.
 
 -- The points that weigh anything, with the largest weight scaled to 1.
-CREATE OR REPLACE FUNCTION slosh._support(INOUT points float8[], weights float8[], OUT mass float8[])
-LANGUAGE plpgsql IMMUTABLE AS $$
+CREATE OR REPLACE FUNCTION slosh._support(
+    INOUT points float8[], weights float8[], OUT mass float8[]
+) LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     dim integer := array_length(points, 2);
     heaviest float8 := slosh._magnitude(weights);
 BEGIN
     mass := ARRAY(
-        SELECT CASE WHEN w = 0 THEN 0 WHEN log(w) - log(heaviest) >= -30 THEN w / heaviest ELSE 0 END
+        SELECT CASE
+            WHEN w = 0 THEN 0 WHEN log(w) - log(heaviest) >= -30 THEN w / heaviest ELSE 0 END
         FROM unnest(weights) w);
     IF 0 = ANY (mass) THEN
         points := slosh._reshaped(ARRAY(
@@ -54,13 +56,15 @@ BEGIN
         RETURN slosh._reshaped(ARRAY(
             SELECT 6371.0088 * unnest(ARRAY[cos(lat) * cos(lon), cos(lat) * sin(lon), sin(lat)])
             FROM (
-                SELECT radians(slosh._scaled(points[i][1], 1)), radians(slosh._scaled(points[i][2], 1))
+                SELECT radians(slosh._scaled(points[i][1], 1)),
+                       radians(slosh._scaled(points[i][2], 1))
                 FROM generate_series(1, array_length(points, 1)) i OFFSET 0
             ) AS t (lon, lat)), 3);
     END IF;
 
     -- Half of the smallest float would underflow.
-    SELECT array_agg(CASE WHEN abs(low + high) > 1e-320 THEN (low + high) / 2 ELSE 0 END ORDER BY axis),
+    SELECT array_agg(CASE WHEN abs(low + high) > 1e-320 THEN (low + high) / 2 ELSE 0 END
+                     ORDER BY axis),
            coalesce(nullif(max(high - low), 0), 1)
     INTO center, side
     FROM generate_series(1, array_length(points, 2)) axis,
@@ -72,8 +76,9 @@ BEGIN
 END $$;
 
 -- A checked set as embeddings take it.
-CREATE OR REPLACE FUNCTION slosh._prepared(INOUT points float8[], weights float8[], mode text, OUT mass float8[])
-LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
+CREATE OR REPLACE FUNCTION slosh._prepared(
+    INOUT points float8[], weights float8[], mode text, OUT mass float8[]
+) LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     IF array_lower(points, 1) <> 1 OR array_lower(points, 2) <> 1 THEN
         points := points[:][:];
@@ -98,7 +103,8 @@ DECLARE
 BEGIN
     shares := slosh._shares(mass, size);
     -- Working from a point of the set keeps the sums exact far from zero.
-    SELECT array_agg(x), array_agg(y), array_agg(z), greatest(max(greatest(abs(x), abs(y), abs(z))), 1e-200)
+    SELECT array_agg(x), array_agg(y), array_agg(z),
+           greatest(max(greatest(abs(x), abs(y), abs(z))), 1e-200)
     INTO xs, ys, zs, extent
     FROM (
         SELECT points[i][1] - points[1][1], points[i][2] - points[1][2],
@@ -112,9 +118,12 @@ BEGIN
         FROM (SELECT unnest(xs), unnest(ys), unnest(zs), unnest(shares)) AS t (x, y, z, w)
     ), centered (x, y, z, w) AS MATERIALIZED (
         SELECT x - mean_x, y - mean_y, z - mean_z, w
-        FROM scaled, (SELECT sum(w * x), sum(w * y), sum(w * z) FROM scaled) AS t (mean_x, mean_y, mean_z)
+        FROM scaled, (SELECT sum(w * x), sum(w * y), sum(w * z) FROM scaled)
+            AS t (mean_x, mean_y, mean_z)
     )
-    SELECT array_agg(x / r), array_agg(y / r), array_agg(z / r), min(r) * extent INTO xs, ys, zs, radius
+    SELECT array_agg(x / r), array_agg(y / r), array_agg(z / r), min(r) * extent
+    INTO xs, ys, zs, radius
     FROM centered,
-         (SELECT coalesce(nullif(sqrt(sum(w * (x * x + y * y + z * z))), 0), 1) FROM centered) AS t (r);
+         (SELECT coalesce(nullif(sqrt(sum(w * (x * x + y * y + z * z))), 0), 1) FROM centered)
+             AS t (r);
 END $$;

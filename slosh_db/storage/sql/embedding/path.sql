@@ -13,7 +13,8 @@ BEGIN
     steps := ARRAY(SELECT slosh._scaled(x, unit, 1e-100) FROM (SELECT unnest(steps)) AS t (x));
     reached := 0::float8 || ARRAY(
         SELECT sum((
-            SELECT sqrt(sum(steps[j] * steps[j])) FROM (SELECT generate_series(i + 1, i + dim)) AS t (j)
+            SELECT sqrt(sum(steps[j] * steps[j]))
+            FROM (SELECT generate_series(i + 1, i + dim)) AS t (j)
         )) OVER (ROWS UNBOUNDED PRECEDING)
         FROM generate_series(0, (size - 2) * dim, dim) i);
 
@@ -24,7 +25,8 @@ BEGIN
             SELECT scale, at, coalesce((place - reached[at]) / (reached[at + 1] - reached[at]), 0),
                    generate_series(1, dim)
             FROM unnest(scales) WITH ORDINALITY AS t (scale, number),
-                 LATERAL (SELECT (number - 1)::float8 / (cardinality(scales) - 1) * reached[size]) AS p (place),
+                 LATERAL (SELECT (number - 1)::float8 / (cardinality(scales) - 1) * reached[size])
+                     AS p (place),
                  width_bucket(place, reached) at
         ) AS t (scale, at, share, axis));
 END $$;

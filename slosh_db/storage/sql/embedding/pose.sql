@@ -9,7 +9,8 @@ CREATE OR REPLACE FUNCTION slosh._eigen(
 DECLARE
     -- Beside the matrix stands the identity, whose rows turn with the matrix's.
     m float8[] := ARRAY(
-        SELECT slosh._flat(matrix[i:i]) || ARRAY[(i = 1)::integer, (i = 2)::integer, (i = 3)::integer]::float8[]
+        SELECT slosh._flat(matrix[i:i])
+            || ARRAY[(i = 1)::integer, (i = 2)::integer, (i = 3)::integer]::float8[]
         FROM generate_series(1, 3) i);
     angle float8;
     first float8;
@@ -37,10 +38,12 @@ BEGIN
     FROM (SELECT i FROM generate_series(1, dim) i ORDER BY m[i][i] DESC) t;
 END $$;
 
--- Every way to pick a direction for each group of axes, as rows of a weight and then the directions.
+-- Every way to pick a direction for each group of axes, as rows of a weight and then the
+-- directions.
 -- `sizes` says how many axes each group has.
-CREATE OR REPLACE FUNCTION slosh._spins(sizes integer[], leans float8[], ring float8[], sphere float8[])
-RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
+CREATE OR REPLACE FUNCTION slosh._spins(
+    sizes integer[], leans float8[], ring float8[], sphere float8[]
+) RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     spins float8[] := '{{1}}';
     size integer;
@@ -50,7 +53,8 @@ BEGIN
         rays := CASE size WHEN 1 THEN '{{1},{-1}}' WHEN 2 THEN ring ELSE sphere END;
         spins := ARRAY(
             SELECT spins[i][1] / array_length(rays, 1)
-                    * CASE size WHEN 1 THEN 1 + rays[j][1] * leans[array_length(spins, 2)] ELSE 1 END
+                    * CASE size
+                        WHEN 1 THEN 1 + rays[j][1] * leans[array_length(spins, 2)] ELSE 1 END
                 || ARRAY(SELECT unnest(spins[i:i][2:]) UNION ALL SELECT unnest(rays[j:j]))
             FROM generate_subscripts(spins, 1) i, generate_subscripts(rays, 1) j);
     END LOOP;
@@ -92,10 +96,12 @@ BEGIN
                 FROM (
                     SELECT 16 * CASE grouping.sizes[1] WHEN 1 THEN x WHEN 2 THEN sqrt(x * x + y * y)
                                ELSE sqrt(x * x + y * y + z * z) END,
-                           16 * CASE grouping.sizes[1] WHEN 1 THEN sqrt(y * y + z * z) WHEN 2 THEN z ELSE 0 END,
+                           16 * CASE grouping.sizes[1]
+                               WHEN 1 THEN sqrt(y * y + z * z) WHEN 2 THEN z ELSE 0 END,
                            shares[i]
                     FROM generate_subscripts(shares, 1) i,
-                         LATERAL (SELECT turned[i][1], turned[i][2], coalesce(turned[i][3], 0)) AS t (x, y, z)
+                         LATERAL (SELECT turned[i][1], turned[i][2], coalesce(turned[i][3], 0))
+                             AS t (x, y, z)
                     OFFSET 0
                 ) AS t (u, v, w), (VALUES (0, 0), (0, 1), (1, 0), (1, 1)) AS corners (du, dv)
                 GROUP BY 1, 2
@@ -129,11 +135,14 @@ DECLARE
 BEGIN
     SELECT e.* INTO variances, axes
     FROM (
-        SELECT sum(w * x * x), sum(w * x * y), sum(w * x * z), sum(w * y * y), sum(w * y * z), sum(w * z * z)
+        SELECT sum(w * x * x), sum(w * x * y), sum(w * x * z), sum(w * y * y), sum(w * y * z),
+               sum(w * z * z)
         FROM (
-            SELECT unnest(standard.xs), unnest(standard.ys), unnest(standard.zs), unnest(standard.shares)
+            SELECT unnest(standard.xs), unnest(standard.ys), unnest(standard.zs),
+                   unnest(standard.shares)
         ) AS t (x, y, z, w)
-    ) AS sums (xx, xy, xz, yy, yz, zz), slosh._eigen(ARRAY[[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]], dim) e;
+    ) AS sums (xx, xy, xz, yy, yz, zz),
+    slosh._eigen(ARRAY[[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]], dim) e;
 
     SELECT array_agg(CASE dim WHEN 2 THEN ARRAY[a, b] ELSE ARRAY[a, b, c] END),
            ARRAY[sum(w * a * a * a), sum(w * b * b * b), sum(w * c * c * c)]
@@ -145,22 +154,24 @@ BEGIN
                    axes[2][1] * x + axes[2][2] * y + axes[2][3] * z,
                    axes[3][1] * x + axes[3][2] * y + axes[3][3] * z, w
             FROM (
-                SELECT unnest(standard.xs), unnest(standard.ys), unnest(standard.zs), unnest(standard.shares)
+                SELECT unnest(standard.xs), unnest(standard.ys), unnest(standard.zs),
+                       unnest(standard.shares)
             ) AS t (x, y, z, w) OFFSET 0
         ) AS t (a, b, c, w) OFFSET 0
     ) AS t (a, b, c, w);
 
     SELECT array_agg(greatest(-1, least(1, cubes[a] / (variances[a] + 0.001) ^ 1.5 / 0.002))),
-           array_agg(greatest(0, least(
-               1, 2 - (variances[a] - variances[a + 1]) / (variances[a] + variances[a + 1] + 1e-6) / 0.001
-           ))) FILTER (WHERE a < dim)
+           array_agg(greatest(0, least(1, 2 - (variances[a] - variances[a + 1])
+               / (variances[a] + variances[a + 1] + 1e-6) / 0.001))) FILTER (WHERE a < dim)
     INTO leans, ties FROM generate_series(1, dim) a;
 
     IF leans <@ '{1,-1}' AND 0 = ALL (ties) THEN
         points := slosh._reshaped(ARRAY(
-            SELECT unnest(points) * leans[generate_series(0, cardinality(points) - 1) % dim + 1]), dim);
+            SELECT unnest(points) * leans[generate_series(0, cardinality(points) - 1) % dim + 1]
+        ), dim);
     ELSE
-        SELECT * INTO points, mass FROM slosh._blend(points, standard.shares, leans, ties, ring, sphere);
+        SELECT * INTO points, mass
+        FROM slosh._blend(points, standard.shares, leans, ties, ring, sphere);
     END IF;
     IF keep_size THEN
         points := slosh._moved_points(points, NULL, 1 / standard.radius);

@@ -2,12 +2,14 @@
 -- See slosh_db/embedding/presets.py, and each embedding's _check_options and _draw.
 -- A vector of 1,920 numbers shares a page with its key and metadata.
 
-CREATE OR REPLACE FUNCTION slosh._default_settings(kind text, dim integer, inner_settings jsonb DEFAULT NULL)
-RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
+CREATE OR REPLACE FUNCTION slosh._default_settings(
+    kind text, dim integer, inner_settings jsonb DEFAULT NULL
+) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
 DECLARE
     slices integer := CASE dim WHEN 1 THEN 1 WHEN 2 THEN 8 WHEN 3 THEN 30
         ELSE least(dim * ceil(48.0 / dim), 1024) END;
-    cells integer := CASE dim WHEN 1 THEN 128 WHEN 2 THEN 32 WHEN 3 THEN 16 ELSE greatest(8, 960 / slices) END;
+    cells integer := CASE dim WHEN 1 THEN 128 WHEN 2 THEN 32 WHEN 3 THEN 16
+        ELSE greatest(8, 960 / slices) END;
     length numeric := slices * cells;
     centroids integer := least(greatest(1920 / dim, 4), 64);
 BEGIN
@@ -15,13 +17,17 @@ BEGIN
         WHEN 'SlicedWasserstein' THEN jsonb_build_object(
             'slices', slices, 'quantiles', cells, 'directions', 'even', 'interpolate', false,
             'reference', NULL, 'slicer', 'linear', 'radius', 1.0,
-            'compress', CASE WHEN length > 1920 THEN to_jsonb(ceil(length / ceil(length / 1920))) ELSE 'false' END)
-        WHEN 'LocalGeometry' THEN jsonb_build_object('radius', 0.17, 'regions', CASE dim WHEN 2 THEN 6 ELSE 4 END)
+            'compress', CASE WHEN length > 1920
+                THEN to_jsonb(ceil(length / ceil(length / 1920))) ELSE 'false' END)
+        WHEN 'LocalGeometry' THEN jsonb_build_object(
+            'radius', 0.17, 'regions', CASE dim WHEN 2 THEN 6 ELSE 4 END)
         WHEN 'Pose' THEN jsonb_build_object('inner', inner_settings, 'keep_size', false)
         WHEN 'Whitening' THEN jsonb_build_object('inner', inner_settings, 'axes', 128)
         WHEN 'VLAD' THEN jsonb_build_object(
-            'centroids', centroids, 'axes', least(greatest(1920 / centroids, 2), dim), 'softness', 0.1)
-        WHEN 'ResampledPath' THEN jsonb_build_object('points', least(greatest(1920 / dim, 3), 32), 'ends', 8.0)
+            'centroids', centroids, 'axes', least(greatest(1920 / centroids, 2), dim),
+            'softness', 0.1)
+        WHEN 'ResampledPath' THEN jsonb_build_object(
+            'points', least(greatest(1920 / dim, 3), 32), 'ends', 8.0)
     END;
 END $$;
 
@@ -34,9 +40,11 @@ DECLARE
 BEGIN
     IF preset IN ('shapes', 'rotated-shapes') AND dim NOT IN (2, 3) THEN
         PERFORM slosh._refuse(
-            'the preset %s is for 2-D and 3-D points, not dim=%s', slosh._quoted(preset), dim::text);
+            'the preset %s is for 2-D and 3-D points, not dim=%s',
+            slosh._quoted(preset), dim::text);
     ELSIF preset = 'features' AND mode = 'lonlat' THEN
-        PERFORM slosh._refuse('the preset %s does not suit normalize="lonlat"', slosh._quoted(preset));
+        PERFORM slosh._refuse(
+            'the preset %s does not suit normalize="lonlat"', slosh._quoted(preset));
     ELSIF mode = 'lonlat' AND dim <> 2 THEN
         PERFORM slosh._refuse('normalize="lonlat" needs dim=2, not %s', dim::text);
     END IF;
@@ -52,12 +60,14 @@ END $$;
 -- `count` numbers from -extent to extent.
 CREATE OR REPLACE FUNCTION slosh._spaced(count integer, extent float8)
 RETURNS float8[] LANGUAGE sql IMMUTABLE AS $$
-    SELECT ARRAY(SELECT extent * (2 * i::float8 / (count - 1) - 1) FROM generate_series(0, count - 1) i)
+    SELECT ARRAY(
+        SELECT extent * (2 * i::float8 / (count - 1) - 1) FROM generate_series(0, count - 1) i)
 $$;
 
 -- For each center, a Gaussian without its far tails at each place, times the step to a power.
-CREATE OR REPLACE FUNCTION slosh._bells(centers float8[], places float8[], width float8, power integer)
-RETURNS float8[] LANGUAGE sql IMMUTABLE AS $$
+CREATE OR REPLACE FUNCTION slosh._bells(
+    centers float8[], places float8[], width float8, power integer
+) RETURNS float8[] LANGUAGE sql IMMUTABLE AS $$
     SELECT ARRAY(
         SELECT ARRAY(
             SELECT CASE WHEN abs(step) < 5 THEN exp(-(step ^ 2) / 2) * step ^ power ELSE 0 END
@@ -109,7 +119,8 @@ DECLARE
 BEGIN
     CASE settings ->> 'kind'
     WHEN 'SlicedWasserstein' THEN
-        RETURN QUERY SELECT 'directions', slosh._even_directions((settings -> 'slices')::integer, dim);
+        RETURN QUERY
+        SELECT 'directions', slosh._even_directions((settings -> 'slices')::integer, dim);
         IF settings -> 'compress' <> 'false' THEN
             -- Dealing a permutation out in turn keeps the bins equal, to within one number.
             RETURN QUERY VALUES
@@ -122,8 +133,12 @@ BEGIN
         RETURN QUERY SELECT * FROM slosh._geometry_arrays(
             dim, (settings -> 'radius')::float8, (settings -> 'regions')::integer);
     WHEN 'Pose' THEN
-        RETURN QUERY SELECT t.name, t.half || slosh._reshaped(ARRAY(SELECT -unnest(t.half)), array_length(t.half, 2))
-        FROM (VALUES ('ring', slosh._even_directions(16, 2)), ('sphere', slosh._even_directions(64, 3))) AS t (name, half);
+        RETURN QUERY
+        SELECT t.name,
+               t.half || slosh._reshaped(ARRAY(SELECT -unnest(t.half)), array_length(t.half, 2))
+        FROM (VALUES
+            ('ring', slosh._even_directions(16, 2)), ('sphere', slosh._even_directions(64, 3))
+        ) AS t (name, half);
     WHEN 'VLAD' THEN
         RETURN QUERY SELECT * FROM slosh._vlad_arrays(
             dim, (settings -> 'centroids')::integer, (settings -> 'axes')::integer);
@@ -135,6 +150,7 @@ BEGIN
         NULL;
     END CASE;
     IF settings ? 'inner' THEN
-        RETURN QUERY SELECT 'inner.' || a.name, a.numbers FROM slosh._drawn_arrays(settings -> 'inner') a;
+        RETURN QUERY SELECT 'inner.' || a.name, a.numbers
+        FROM slosh._drawn_arrays(settings -> 'inner') a;
     END IF;
 END $$;

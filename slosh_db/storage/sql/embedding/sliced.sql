@@ -32,8 +32,8 @@ CREATE OR REPLACE FUNCTION slosh._even_quantiles(
 ) RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     -- Integers sort quicker than floats, so the rays are stretched until the values fill 31 bits.
-    factor float8 := 2 ^ floor(30 - ln((
-        SELECT greatest(max(vector_norm(p)), 1e-9) FROM (SELECT unnest(points)) AS t (p))) / ln(2::float8));
+    longest float8 := (SELECT max(vector_norm(p)) FROM (SELECT unnest(points)) AS t (p));
+    factor float8 := 2 ^ floor(30 - ln(greatest(longest, 1e-9)) / ln(2::float8));
     stretch vector := array_fill(factor, ARRAY[vector_dims(points[1])]);
     starts integer[];
     lengths integer[];
@@ -42,7 +42,8 @@ BEGIN
     SELECT * INTO starts, lengths, masks
     FROM slosh._quantile_masks(cardinality(points), cells, interpolate);
     RETURN ARRAY(
-        SELECT inner_product(subvector(sorted, unnest(starts), unnest(lengths)), unnest(masks)) / factor
+        SELECT inner_product(subvector(sorted, unnest(starts), unnest(lengths)), unnest(masks))
+            / factor
         FROM (
             SELECT ARRAY(SELECT inner_product(unnest(points), ray)::integer ORDER BY 1)::vector
             FROM (SELECT unnest(rays) * stretch) AS t (ray) OFFSET 0 -- sorts each slice once
@@ -73,7 +74,8 @@ BEGIN
         SELECT array_agg(t.x), array_agg(t.reached) INTO sorted, reached
         FROM (
             SELECT x, sum(w) OVER (
-                ORDER BY round(slosh._scaled(x - low, span) * 2 ^ 20), w, x ROWS UNBOUNDED PRECEDING)
+                ORDER BY round(slosh._scaled(x - low, span) * 2 ^ 20), w, x
+                ROWS UNBOUNDED PRECEDING)
             FROM (SELECT unnest(projected), unnest(mass)) AS points (x, w)
         ) AS t (x, reached);
     ELSE
@@ -128,7 +130,8 @@ BEGIN
     ELSE
         SELECT * INTO vectors, center, scale FROM slosh._float32_points(points, mass);
         IF mass IS NULL AND size <= 16000 THEN
-            result := slosh._even_quantiles(vectors, slosh._as_vectors(directions), cells, interpolate);
+            result := slosh._even_quantiles(
+                vectors, slosh._as_vectors(directions), cells, interpolate);
         ELSE
             mass := coalesce(mass, array_fill(1::float8, ARRAY[size]));
             FOREACH ray IN ARRAY slosh._as_vectors(directions) LOOP

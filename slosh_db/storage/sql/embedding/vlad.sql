@@ -8,7 +8,8 @@ CREATE OR REPLACE FUNCTION slosh._vlad_inputs(
 DECLARE
     -- Most data loses no detail if it is cast as it is, which is several times as quick.
     as_given boolean := 1e9 >= ALL (points) AND -1e9 <= ALL (points)
-        AND 1e9 >= ALL (mean || slosh._flat(midpoints)) AND -1e9 <= ALL (mean || slosh._flat(midpoints));
+        AND 1e9 >= ALL (mean || slosh._flat(midpoints))
+        AND -1e9 <= ALL (mean || slosh._flat(midpoints));
     origin vector;
     unit float8;
 BEGIN
@@ -24,7 +25,8 @@ BEGIN
             centers := slosh._as_vectors(slosh._moved_points(midpoints, NULL, unit));
         END IF;
         size := sqrt(
-            (SELECT sum(w * vector_norm(x) ^ 2) FROM (SELECT unnest(offsets), unnest(shares)) AS t (x, w))
+            (SELECT sum(w * vector_norm(x) ^ 2)
+             FROM (SELECT unnest(offsets), unnest(shares)) AS t (x, w))
             + (SELECT avg(vector_norm(c) ^ 2) FROM unnest(centers) c));
         EXIT WHEN NOT as_given OR size > greatest(1e-9, vector_norm(origin) / 8);
         as_given := false;
@@ -34,7 +36,8 @@ END $$;
 
 -- For each centroid, the weighted sum of the points' offsets from its midpoint.
 CREATE OR REPLACE FUNCTION slosh._residuals(
-    offsets vector[], shares float8[], centers vector[], normals vector[], size float8, softness float8
+    offsets vector[], shares float8[], centers vector[], normals vector[], size float8,
+    softness float8
 ) RETURNS vector[] LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     dim integer[] := ARRAY[vector_dims(centers[1])];
@@ -51,20 +54,22 @@ BEGIN
                 FROM generate_subscripts(shares, 1) i
             ) AS scores (i, k, score)
         ), factors (i, k, factor) AS (
-            SELECT i, k, shares[i] * claim / sum(claim) OVER (PARTITION BY i) FROM claims WHERE claim > 0
+            SELECT i, k, shares[i] * claim / sum(claim) OVER (PARTITION BY i)
+            FROM claims WHERE claim > 0
         )
         SELECT coalesce(sums.residual, array_fill(0, dim)::vector)
         FROM generate_subscripts(thresholds, 1) k
         LEFT JOIN (
-            SELECT k, sum((offsets[i] - centers[k] + coarse - coarse) * array_fill(factor / size, dim)::vector)
+            SELECT k, sum((offsets[i] - centers[k] + coarse - coarse)
+                          * array_fill(factor / size, dim)::vector)
             FROM factors WHERE factor > 1e-28 GROUP BY k
         ) AS sums (k, residual) USING (k)
         ORDER BY k);
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._vlad(
-    points float8[], mass float8[], mean float8[], midpoints float8[], normals float8[], axes vector[],
-    softness float8
+    points float8[], mass float8[], mean float8[], midpoints float8[], normals float8[],
+    axes vector[], softness float8
 ) RETURNS float8[] LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     shares float8[] := slosh._shares(mass, array_length(points, 1));
@@ -76,8 +81,10 @@ BEGIN
     IF axes IS NOT NULL THEN
         sums := ARRAY(SELECT slosh._times(axes, unnest(sums)));
     END IF;
-    norm := (SELECT sqrt(1e-6 + sum(vector_norm(r) ^ 2 / (vector_norm(r) + 0.001))) FROM unnest(sums) r);
+    norm := (
+        SELECT sqrt(1e-6 + sum(vector_norm(r) ^ 2 / (vector_norm(r) + 0.001))) FROM unnest(sums) r);
     RETURN ARRAY(
         SELECT unnest(r::real[]) / divisor
-        FROM (SELECT r, norm * sqrt(vector_norm(r) + 0.001) FROM unnest(sums) r OFFSET 0) AS t (r, divisor));
+        FROM (SELECT r, norm * sqrt(vector_norm(r) + 0.001) FROM unnest(sums) r OFFSET 0)
+            AS t (r, divisor));
 END $$;
