@@ -76,7 +76,9 @@ class Assembler(ExitStack):
                 self._note(f"{quoted(name)} has only marks of missing values, and is left out.")
             elif kind == "string" and fitting_type(values.values()) in ("number", "boolean"):
                 self._note(f"{quoted(name)} is kept as text, as it is in the collection.")
-        upright = self._only_vectors and self._options.dim is None and groups.are_single_points()
+        dropped = self._bad_points.report()
+        undecided = self._only_vectors and self._options.dim is None and not dropped
+        upright = undecided and groups.are_single_points()
         if upright:
             self._note("No key comes twice, so each list is read as a set of 1-D points.")
         for whole in groups.sets(advance):
@@ -84,8 +86,8 @@ class Assembler(ExitStack):
                 yield whole
             else:
                 yield self._checked(replace(whole, points=whole.points.T) if upright else whole)
-        if report := self._bad_points.report():
-            self._note(report)
+        if dropped:
+            self._note(dropped)
 
     def _piece(
         self, source: Source, piece: Rows | Part | Spoiled, groups: Groups

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from slosh_db.errors import InvalidInput, quoted
@@ -112,7 +112,17 @@ class Columns:
         return f"The columns are {listing(list(map(quoted, self.names)), 40)}"
 
 
-def has_coordinates(names: Sequence[str]) -> bool:
+def coordinate_names(names: Iterable[str]) -> list[str]:
+    """Those that are the one group of usual names, such as x and y, in that group's order."""
+    spelled = {name.casefold(): name for name in names}
+    groups = [group for group in _COORDINATES if spelled.keys() >= set(group)]
+    if len(groups) != 1:
+        return []
+    third = ["z"] if groups[0] == ("x", "y") and "z" in spelled else []
+    return [spelled[name] for name in (*groups[0], *third)]
+
+
+def has_coordinates(names: Iterable[str]) -> bool:
     folded = {name.casefold() for name in names}
     return any(folded.issuperset(group) for group in _COORDINATES)
 
@@ -184,11 +194,11 @@ def _coordinates(
 
 
 def _inferred(table: Table, columns: Columns, free: list[int], whole: bool, xyz: bool) -> list[int]:
-    by_name = {columns.names[i].casefold(): i for i in free}
-    groups = [group for group in _COORDINATES if all(name in by_name for name in group)]
-    if len(groups) == 1:
-        third = ["z"] if groups[0] == ("x", "y") and "z" in by_name else []
-        return columns.find_all([*groups[0], *third])
+    names = [columns.names[i] for i in free]
+    if has_coordinates(names):
+        found = columns.find_all([name.casefold() for name in coordinate_names(names)])
+        if found or not xyz:
+            return found
     # A column of tracks or shapes may well have the name of a key.
     nested = {i for i in free if table.kinds[i] not in ("number", "other")}
     candidates = [i for i in free if i in nested or not KEY_NAME.fullmatch(columns.names[i])]
@@ -198,13 +208,13 @@ def _inferred(table: Table, columns: Columns, free: list[int], whole: bool, xyz:
     lists = [i for i in candidates if table.kinds[i] in ("list", "vector")]
     for found in (numbers, lists):
         stems = {_stem(columns.names[i]) for i in found}
-        if found and not groups and not columns.has_header and whole:
+        if found and not columns.has_header and whole:
             return found
         # Such as f1, f2, f3, of which one may be empty in the first rows.
-        if not groups and columns.has_header and len(stems) == 1 and min(stems).endswith("#"):
+        if columns.has_header and len(stems) == 1 and min(stems).endswith("#"):
             return [i for i in candidates if _stem(columns.names[i]) in stems]
     in_cells = [i for i in candidates if table.kinds[i] == "points"] or lists
-    return in_cells if len(in_cells) == 1 and not groups else []
+    return in_cells if len(in_cells) == 1 else []
 
 
 def _stem(name: str) -> str:

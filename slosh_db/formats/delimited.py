@@ -24,6 +24,8 @@ def read(source: Source, options: Options) -> Iterator[Piece]:
     with text.opened(source, options.encoding) as stream:
         lines = _lines(stream)
         head = _head(lines)
+        if source.format == "xyz" and COUNT.fullmatch(claim := "".join(head)) and int(claim):
+            raise InvalidInput(f"it is cut short: it claims {int(claim)} points, but none follow")
         counted = source.reader.one_set and _starts_with_a_count(head)
         try:
             with long_cells(True):

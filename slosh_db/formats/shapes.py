@@ -13,6 +13,7 @@ from slosh_db.base.points import Floats
 from slosh_db.errors import InvalidInput, quoted
 from slosh_db.formats import cells
 from slosh_db.formats.base import Options
+from slosh_db.formats.columns import coordinate_names
 from slosh_db.formats.pieces import Axes, check_shape
 from slosh_db.formats.source import Source
 
@@ -23,7 +24,7 @@ _WKT = re.compile(
 _HEX_WKB = re.compile(
     r"(?:\\x|0x)?((?:01[0-9a-f]{4}00[0-9a-f]0|00[0-9a-f]000[0-9a-f]{4})[0-9a-f]{8,})", re.I
 )
-_LIST = re.compile(r"[\[({][\s\[({]*([-+.\d\])}]|nan|null|none)", re.I)
+_LIST = re.compile(r"[\[({][\s\[({]*([-+.\d\])}]|nan|null|none|\"(x|y|lon\w*|lng|lat\w*)\")", re.I)
 _AS_JSON = str.maketrans("(){}", "[][]")
 _RAGGED = "it has ragged points: the rows differ in length"
 _DEEPEST = 32  # collections within collections
@@ -65,7 +66,9 @@ def of(value: Any) -> Shape:
         return NO_FIX
     value = getattr(value, "__geo_interface__", value)
     if isinstance(value, Mapping):
-        return of_geometry(value)
+        return of_geometry(value) if "type" in value else _of_objects([value])._replace(single=True)
+    if isinstance(value, list) and value and isinstance(value[0], Mapping):
+        return _of_objects(value)
     levels = depth(value)
     if levels > 2:
         deep = "three" if levels == 3 else str(levels)
@@ -145,6 +148,15 @@ def without_heights(points: Any, source: Source, options: Options) -> Any:
         source.note("heights are unused")
         return points[:, :2] if isinstance(points, np.ndarray) else [point[:2] for point in points]
     return points
+
+
+def _of_objects(points: list[Any]) -> Shape:
+    """Of points such as {"lat": 10, "lon": 20}."""
+    names = coordinate_names(map(str, points[0]))
+    if not names or not all(isinstance(point, Mapping | None) for point in points):
+        raise InvalidInput("its points must be lists, or objects with x and y or lon and lat")
+    rows = [[(point or {}).get(name) for name in names] for point in points]
+    return Shape(rows, axes=Axes(tuple(names)))
 
 
 def _collect(geometry: Mapping[str, Any], lines: list[Any], levels: int) -> bool:

@@ -46,6 +46,10 @@ def test_each_scan_must_hold_the_points_that_it_counts(name, gap):
     assert "line 3: it is cut short" in refusal(save(name, f"1\n{row}2\n{row}"))
 
 
+def test_a_scan_that_ends_after_its_count_is_no_point():
+    assert "cut short" in refusal(save("a.pts", "5\n"))
+
+
 @pytest.mark.parametrize(("name", "point_format"), [("a.las", 3), ("a.laz", 6)])
 def test_las_leaves_out_withheld_points_and_has_extra_columns(name, point_format):
     cloud = laspy.create(point_format=point_format)

@@ -212,6 +212,19 @@ def test_points_in_a_cell_read_back(lines, written, delimiter):
     assert np.allclose(np.concatenate(list(found.values())), np.concatenate(lines), rtol=1e-14)
 
 
+def test_points_may_be_objects():
+    points = [{"lat": y, "lng": x, "speed": 1} for x, y in LINE]
+    save("a.jsonl", json.dumps({"key": "a", "points": points}))
+    save("a.csv", f"id\tpath\na\t{json.dumps(points)}\n")
+    pq.write_table(pa.table({"id": ["a"] * 3, "at": points}), "a.parquet")
+    assert sets("a.jsonl") == sets("a.csv") == sets("a.parquet", coords="at") == {"a": LINE}
+
+
+def test_a_vector_that_is_left_alone_by_dropping_stays_a_vector():
+    pq.write_table(pa.table({"id": ["a"] * 3, "v": [[1, 2], None, [3, None]]}), "a.parquet")
+    assert sets("a.parquet", drop_bad_points=True) == {"a": [[1, 2]]}
+
+
 def test_a_cell_may_be_longer_than_the_csv_modules_limit():
     line, limit = np.arange(60_000.0).reshape(-1, 2).tolist(), csv.field_size_limit()
     assert sets(save("a.csv", f'id,path\na,"{line}"\n')) == {"a": line}
