@@ -3,6 +3,7 @@
 It is read through h5py, a slice at a time. The anndata package would load all of `obs` and `obsm`.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -31,11 +32,12 @@ def _table(file: Any) -> Table:
     shown = len(columns)
     aliases: dict[str, Any] = {f"obs/{name}": [i] for i, name in enumerate(columns)}
     names, arrays = list(columns), list(columns.values())
-    for group in ("obsm", "layers"):
-        for name, matrix in _matrices(file, group).items():
-            aliases[f"{group}/{name}"] = [len(names)]
-            names.append(name)
-            arrays.append(matrix)
+    matrices = [(g, *one) for g in ("obsm", "layers") for one in _matrices(file, g).items()]
+    taken = Counter([*names, *(name for _, name, _ in matrices)])
+    for group, name, matrix in matrices:
+        aliases[f"{group}/{name}"] = [len(names)]
+        names.append(name if taken[name] == 1 else f"{group}/{name}")
+        arrays.append(matrix)
     if index is not None:
         names.append(index[0])
         arrays.append(index[1])

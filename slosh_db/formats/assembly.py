@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -124,8 +125,8 @@ class Assembler(ExitStack):
         try:
             key = source.name if part.key is None else check_key(part.key)
             subject = f"set {quoted(key)}"
-            if order is not None and {np.shape(point) for point in part.points} == {(len(order),)}:
-                part.points, part.axes = [[point[i] for i in order] for point in part.points], None
+            if order is not None:
+                part.points, part.axes = _reordered(part.points, order), None
             self._bad_points.clean(part, subject)
             if not len(part.points) and part.mode != "joined":
                 raise InvalidInput(f"{subject} has no points but bad ones")
@@ -213,3 +214,15 @@ class Assembler(ExitStack):
         if claim and not options.queries:
             self._claimed[key] = part.place
         return Found(part.place, Record(key, points, metadata, weights))
+
+
+def _reordered(points: Any, order: list[int]) -> Any:
+    """Points that are missing or of another length stay, for the checks that follow."""
+    if isinstance(points, np.ndarray):
+        return points[:, order] if points.shape[1:] == (len(order),) else points
+    return [
+        [point[i] for i in order]
+        if isinstance(point, list | tuple | np.ndarray) and len(point) == len(order)
+        else point
+        for point in points
+    ]

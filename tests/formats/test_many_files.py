@@ -124,8 +124,8 @@ def test_a_collection_remembers_its_coordinates(slosh, db, name):
 def test_remembered_names_choose_a_files_columns(slosh, db, name):
     slosh("ingest", name, save("1.csv", "id,lat,lon\na,10,20\n"), "--coords", "lat,lon")
     save("2.csv", "id,Longitude,Latitude\nq,20,10\n")
-    save("3.geojson", json.dumps({"type": "LineString", "coordinates": [[20, 10]]}))
-    found = reading.queries(db.collection(name), ["2.csv", "3.geojson"], {})
+    save("3.geojson", json.dumps({"type": "LineString", "coordinates": [[20, 10], None]}))
+    found = reading.queries(db.collection(name), ["2.csv", "3.geojson"], {"drop_bad_points": True})
     assert [query.points.tolist() for query in found] == [[[10, 20]]] * 2
 
 
