@@ -70,3 +70,11 @@ def test_sql_embeds_as_python_does(db, name, sql, case, fitted):
         compare(one[0].round(6), one[1])
 
     compare_any()
+
+
+def test_a_far_and_faint_point_costs_a_shape_no_digits(db, name, sql):
+    collection, near = db.create_collection(name, 2, preset="shapes"), blobs(1)[0].points
+    points, weights = [[1e13, 1e13], *near.tolist()], [2e-30] + [1.0] * len(near)
+    query = "SELECT slosh.embed(%s, %s, %s)::real[]"
+    found = sql.execute(query, [name, points, weights]).fetchone()[0]
+    assert np.linalg.norm(found - collection.embed(points, weights)) < 1e-5

@@ -99,16 +99,18 @@ CREATE OR REPLACE FUNCTION slosh._standardized(
 ) LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     size integer := array_length(points, 1);
+    heaviest integer := coalesce(array_position(mass, 1), 1);
+    anchor float8[] := slosh._flat(points[heaviest:heaviest]);
     extent float8;
 BEGIN
     shares := slosh._shares(mass, size);
-    -- Working from a point of the set keeps the sums exact far from zero.
+    -- Working from the heaviest point keeps the sums exact far from zero.
     SELECT array_agg(x), array_agg(y), array_agg(z),
            greatest(max(greatest(abs(x), abs(y), abs(z))), 1e-200)
     INTO xs, ys, zs, extent
     FROM (
-        SELECT points[i][1] - points[1][1], points[i][2] - points[1][2],
-               coalesce(points[i][3] - points[1][3], 0)
+        SELECT points[i][1] - anchor[1], points[i][2] - anchor[2],
+               coalesce(points[i][3] - anchor[3], 0)
         FROM (SELECT generate_series(1, size)) AS t (i) OFFSET 0
     ) AS t (x, y, z);
 

@@ -25,7 +25,7 @@ BEGIN
         WHEN 'Whitening' THEN jsonb_build_object('inner', inner_settings, 'axes', 128)
         WHEN 'VLAD' THEN jsonb_build_object(
             'centroids', centroids, 'axes', least(greatest(1920 / centroids, 2), dim),
-            'softness', 0.1)
+            'softness', 0.15)
         WHEN 'ResampledPath' THEN jsonb_build_object(
             'points', least(greatest(1920 / dim, 3), 32), 'ends', 8.0)
     END;
