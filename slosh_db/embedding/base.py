@@ -4,14 +4,15 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slosh_db.base import limits, options
+from slosh_db.base import blas, limits, options
 from slosh_db.base.oporp import Binning
 from slosh_db.base.points import Floats, PointSet, Vectors, check_set, with_weights
 from slosh_db.errors import InvalidInput
@@ -39,6 +40,8 @@ class Embedding(ABC):
     _: KW_ONLY
     compress: int | None = None
     seed: int = 0
+
+    _small_products: ClassVar[bool] = False  # whether a batch is quicker on one BLAS thread
 
     def __post_init__(self) -> None:
         self.dim = options.whole("dim", self.dim, 1, limits.DIM)
@@ -177,9 +180,10 @@ class Embedding(ABC):
             return self._embed([sets[0].support()])
         result = np.empty((len(sets), self.length))
         step = max(1, WORK_NUMBERS // self._length)
-        for start in range(0, len(sets), step):
-            block = self._embed([one.support() for one in sets[start : start + step]])
-            result[start : start + step] = self._binning(block) if self.compress else block
+        with blas.one_thread() if self._small_products else nullcontext():
+            for start in range(0, len(sets), step):
+                block = self._embed([one.support() for one in sets[start : start + step]])
+                result[start : start + step] = self._binning(block) if self.compress else block
         return result
 
     def __repr__(self) -> str:

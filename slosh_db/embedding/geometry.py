@@ -52,6 +52,8 @@ class LocalGeometry(Embedding):
     radius: float = 0.17
     regions: int = 0
 
+    _small_products = True
+
     def _check_options(self) -> None:
         if self.dim not in _LAYOUTS:
             raise InvalidInput(f"LocalGeometry is for 2-D and 3-D points, not dim={self.dim}")
@@ -126,8 +128,8 @@ class LocalGeometry(Embedding):
         channels = np.empty((2, *features.shape), np.float32)
         np.maximum(features, 0, out=channels[0])
         np.subtract(channels[0], features, out=channels[1])
-        pooled = channels.reshape(-1, len(self._windows)) @ self._windows
-        by_set = pooled.reshape(2 * len(features), -1, pooled.shape[1]).swapaxes(0, 1)
+        pooled = channels.reshape(2, -1, len(self._windows)) @ self._windows
+        by_set = pooled.reshape(2 * len(features), -1, pooled.shape[-1]).swapaxes(0, 1)
         return by_set.reshape(len(by_set), -1)
 
     def _moments(self, density: Vectors) -> dict[tuple[int, ...], Vectors]:

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slosh_db.base import options
-from slosh_db.base.points import Floats, Ints, PointSet, Vectors
+from slosh_db.base import blas, options
+from slosh_db.base.points import Floats, PointSet, Vectors
 from slosh_db.embedding import directions
 from slosh_db.embedding.base import PAGE_NUMBERS, WORK_NUMBERS, Embedding
 from slosh_db.embedding.packed import masses
 from slosh_db.embedding.whitening import standardized, whitening_axes
 
 _FEWEST_POINTS = 16  # for each centroid
-_SAMPLED_NUMBERS = 4_000_000
+_SAMPLED_NUMBERS = 2_000_000
 _ROUNDS = 8
 
 
@@ -40,9 +40,11 @@ class VLAD(Embedding):
     axes: int = 0
     softness: float = 0.15
 
+    _small_products = True
+
     def _check_options(self) -> None:
         fitting = min(max(PAGE_NUMBERS // self.dim, 4), 64)
-        self.centroids = options.whole("centroids", self.centroids or fitting, 1, 4096)
+        self.centroids = options.whole("centroids", self.centroids or fitting, 1, 1024)
         fitting = min(max(PAGE_NUMBERS // self.centroids, 2), self.dim)
         self.axes = options.whole("axes", self.axes or fitting, min(2, self.dim), self.dim)
         self.softness = options.within("softness", self.softness, 0.01, 1)
@@ -68,6 +70,7 @@ class VLAD(Embedding):
             arrays["axes"] = directions.even(self.axes, self.dim, random)
         return arrays
 
+    @blas.one_thread()
     def _learn(self, sets: Sequence[PointSet], random: np.random.Generator) -> dict[str, Floats]:
         fewest = _FEWEST_POINTS * self.centroids
         if sum(len(one.points) for one in sets) < fewest:
@@ -78,9 +81,8 @@ class VLAD(Embedding):
             return {}
         points, mean, spread = standard
         axes = whitening_axes(points, self.axes, 1 / 3, random)
-        kinds = _kmeans(points @ axes.T.astype(np.float32), self.centroids)
-        members = (kinds == np.arange(self.centroids)[:, None]).astype(np.float32)
-        centroids = (members @ points).astype(np.float64) / members.sum(1, keepdims=True).clip(1)
+        members = _kmeans(points @ axes.T.astype(np.float32), self.centroids)
+        centroids = (members @ points).astype(np.float64)
         # The best score then goes to the centroid that is nearest after whitening.
         normals = centroids @ axes.T @ axes
         normals /= max(math.sqrt(np.vdot(normals, normals) / self.centroids), 1e-3)
@@ -147,11 +149,12 @@ def sampled_points(sets: Sequence[PointSet], count: int, random: np.random.Gener
     return points[order[random.permutation(len(points))]]
 
 
-def _kmeans(points: Vectors, count: int) -> Ints:
-    """Each point's cluster."""
-    import faiss
-
-    kmeans = faiss.Kmeans(points.shape[1], count, niter=_ROUNDS, min_points_per_centroid=1)
-    kmeans.train(points)
-    centroids = kmeans.centroids
-    return np.asarray((points @ centroids.T - np.vecdot(centroids, centroids) / 2).argmax(axis=1))
+def _kmeans(points: Vectors, count: int) -> Vectors:
+    """For each cluster of the shuffled points, the weights that average its members."""
+    centroids = points[:count]
+    for _ in range(_ROUNDS):
+        nearest = (points @ centroids.T - np.vecdot(centroids, centroids) / 2).argmax(axis=1)
+        members = np.zeros((count, len(points)), np.float32)
+        members[nearest, np.arange(len(points))] = 1 / np.bincount(nearest)[nearest]
+        centroids = members @ points
+    return members

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slosh_db.base import limits, options
+from slosh_db.base import blas, limits, options
 from slosh_db.base.points import Floats, PointSet, Vectors
 from slosh_db.embedding.wrapper import Wrapper
 
@@ -32,6 +32,8 @@ class Whitening(Wrapper):
 
     axes: int = 128
 
+    _small_products = True
+
     def _check_options(self) -> None:
         super()._check_options()
         self.axes = options.whole("axes", self.axes, 2, limits.VECTOR_LENGTH)
@@ -45,6 +47,7 @@ class Whitening(Wrapper):
     def learns(self) -> bool:
         return True
 
+    @blas.one_thread()
     def _learn(self, sets: Sequence[PointSet], random: np.random.Generator) -> dict[str, Floats]:
         if len(sets) < _FEWEST_SETS:
             return {}

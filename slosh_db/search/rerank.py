@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from slosh_db.base import options
+from slosh_db.base import blas, options
 from slosh_db.base.extras import require
 from slosh_db.base.points import Floats, PointSet
 from slosh_db.embedding.packed import batches, masses
@@ -35,6 +35,7 @@ def distances(
     return [value for some in batches(others) for value in _OF_SETS[name](query, some).tolist()]
 
 
+@blas.one_thread()
 def _by_gaps(
     summary: Callable[[Gaps, PointSet, Sequence[PointSet]], Floats],
     query: PointSet,
