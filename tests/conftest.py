@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 import psycopg
 import pytest
+import release
 from click.testing import CliRunner
 from helpers import digit_records
 from hypothesis import HealthCheck, Phase, settings
@@ -119,3 +120,9 @@ def slosh(db, url, tmp_path, monkeypatch):
         return result
 
     return run
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """A folder with the code and the manual of the release."""
+    return release.unpack(tmp_path_factory.mktemp("release"))

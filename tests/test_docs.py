@@ -21,6 +21,21 @@ def examples(page):
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
+    run_examples(page, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("choosing", "cli", "formats", "orm", "python", "sql")),
+    ],
+)
+def test_the_releases_examples_still_run(released, page, tmp_path, monkeypatch):
+    run_examples(released / page, tmp_path, monkeypatch)
+
+
+def run_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SLOSH_DB", "./data")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)

@@ -22,6 +22,9 @@ CREATE DOMAIN slosh._numbers AS float8[];
 CREATE DOMAIN slosh.collection_name AS text;
 
 ALTER TABLE slosh.indexes RENAME efforts TO calibration;
+-- From PostgreSQL 18 on, this constraint is named after its column.
+ALTER TABLE slosh.indexes ALTER calibration DROP NOT NULL;
+ALTER TABLE slosh.indexes ALTER calibration SET NOT NULL;
 UPDATE slosh.indexes SET
     calibration = replace(replace(replace(replace(calibration::text,
         '"reach":', '"probe_ratio":'), '"alarm":', '"second_pass_ratio":'),

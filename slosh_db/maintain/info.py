@@ -55,6 +55,7 @@ class Info:
         reindex_advice: Why `reindex(if_needed=True)` or `reindex()` would help, if it would.
         preset: The preset that chose the options, if one did.
         fitted_on: How many sets there were when the embedding last learned, if it is one that does.
+        attachment_problem: Why the attached table can no longer be followed wholly, if so.
     """
 
     name: str
@@ -71,6 +72,7 @@ class Info:
     reindex_advice: str | None
     preset: str | None = None
     fitted_on: int | None = None
+    attachment_problem: str | None = None
 
 
 def read(state: CollectionState, session: Session) -> Info:
@@ -80,6 +82,7 @@ def read(state: CollectionState, session: Session) -> Info:
         sizes = session.run("sizes", collection=state.id, index=definition.index_id)[0]
         index = None if definition.index is None else _index_info(session, definition.index)
         table = session.value("attachment", name=state.name)
+        problem = session.value("attachment_problem", name=state.name)
     encoder = definition.encoder
     return Info(
         name=state.name,
@@ -95,6 +98,7 @@ def read(state: CollectionState, session: Session) -> Info:
         index=index,
         reindex_advice=_advice(definition, count, index),
         preset=encoder.preset,
+        attachment_problem=problem,
         fitted_on=(definition.fitted_on or 0) if encoder.embedding.learns else None,
     )
 
@@ -134,6 +138,7 @@ def described(found: Info) -> list[tuple[str, Any]]:
         ("preset", found.preset),
         ("normalize", found.normalize),
         ("follows", found.attached_to),
+        ("but", found.attachment_problem),
         ("embedding", f"{type(embedding).__name__}, {embedding.length:,} numbers"),
         ("", _settings(embedding.settings)),
         ("", None if found.fitted_on is None else f"learned at {plural(found.fitted_on, 'set')}"),

@@ -135,7 +135,8 @@ class Session:
         """Pass on what the server warns of, which psycopg would drop."""
 
         def notice(diagnostic: Diagnostic) -> None:
-            if diagnostic.severity_nonlocalized == "WARNING":
+            ours = diagnostic.source_function == "exec_stmt_raise"  # and not Citus's, say
+            if ours and diagnostic.severity_nonlocalized == "WARNING":
                 log.warning("%s. %s", diagnostic.message_primary, diagnostic.message_hint or "")
 
         self.connection.add_notice_handler(notice)

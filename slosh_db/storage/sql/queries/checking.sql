@@ -28,3 +28,7 @@ SELECT * FROM slosh._table_faults(%(name)s);
 -- name: lacks_vectors
 SELECT EXISTS (SELECT FROM slosh.sets WHERE collection_id = %(collection)s)
    AND NOT EXISTS (SELECT FROM slosh.vectors WHERE collection_id = %(collection)s);
+
+-- name: attachment_problem
+SELECT slosh._attachment_problem(source, options) FROM slosh._attachment(%(name)s)
+WHERE source IS NOT NULL;

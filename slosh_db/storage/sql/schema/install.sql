@@ -156,8 +156,8 @@ BEGIN
     LOOP
         -- Floats turn into text with all their digits.
         EXECUTE format(
-            'ALTER FUNCTION %s SET search_path FROM CURRENT SET jit = off SET extra_float_digits = 1 ',
-            object.name
+            'ALTER FUNCTION %s SET search_path = %s SET jit = off SET extra_float_digits = 1 ',
+            object.name, current_setting('search_path')
         ) || CASE WHEN object.reads_users_tables
             -- A key or a metadata value has the same text in every session.
             THEN 'SET DateStyle = ISO, MDY SET IntervalStyle = postgres SET bytea_output = hex '
