@@ -1,11 +1,13 @@
 """Commands that create, list, export and remove."""
 
+import json
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from slosh_db.cli import app, options, output
+from slosh_db.cli.filters import explain_no_match
 from slosh_db.cli.output import plural, tell
 from slosh_db.errors import quoted
 
@@ -40,31 +42,65 @@ def list_collections(style: str) -> None:
 @app.main.command()
 @click.argument("name")
 @click.argument("file")
-def export(name: str, file: str) -> None:
-    """Write all sets to a .jsonl, .jsonl.gz or .parquet FILE, or - for standard output."""
+@options.where
+def export(name: str, file: str, where: dict[str, Any] | None) -> None:
+    """Write the sets to a .jsonl, .jsonl.gz or .parquet FILE, or - for standard output."""
     from slosh_db import formats
 
     collection = app.collection(name)
-    total = collection.count()
+    total = collection.count(where=where)
     with output.progress() as update:
 
         def records() -> "Iterator[Record]":
-            for done, record in enumerate(collection.records()):
+            for done, record in enumerate(collection.records(where=where)):
                 update("exporting", done, total)
                 yield record
 
         count = formats.write(records(), file)
     tell(f"Exported {plural(count, 'set')}.")
+    if not count:
+        explain_no_match(collection, where)
 
 
 @app.main.command()
 @click.argument("name")
-@click.argument("keys", nargs=-1, required=True)
-def delete(name: str, keys: tuple[str, ...]) -> None:
-    """Delete sets by key."""
-    deleted = app.collection(name).delete(keys)
-    missing = len(set(keys)) - deleted
+@options.where
+def count(name: str, where: dict[str, Any] | None) -> None:
+    """Print how many sets there are, or how many match a filter."""
+    collection = app.collection(name)
+    click.echo(found := collection.count(where=where))
+    if not found:
+        explain_no_match(collection, where)
+
+
+@app.main.command("update-metadata")
+@click.argument("name")
+@click.argument("key")
+@click.argument("fields", metavar="JSON")
+def update_metadata(name: str, key: str, fields: str) -> None:
+    """Set some fields of a set's metadata, such as '{"seen": true}', and keep the others."""
+    try:
+        given = json.loads(fields)
+    except (ValueError, RecursionError) as error:
+        raise click.BadParameter(f"not JSON ({error})", param_hint="JSON") from None
+    app.collection(name).update_metadata(key, given)
+    tell(f"Updated {quoted(key)}.")
+
+
+@app.main.command()
+@click.argument("name")
+@click.argument("keys", nargs=-1)
+@options.where
+def delete(name: str, keys: tuple[str, ...], where: dict[str, Any] | None) -> None:
+    """Delete sets by key, or all that match a filter."""
+    if bool(keys) == (where is not None):
+        raise click.UsageError("give either KEYS or --where")
+    collection = app.collection(name)
+    deleted = collection.delete(keys or None, where=where)
+    missing = len(set(keys)) - deleted if keys else 0
     tell(f"Deleted {plural(deleted, 'set')}." + (f" Not found: {missing:,}." if missing else ""))
+    if not deleted:
+        explain_no_match(collection, where)
 
 
 @app.main.command()

@@ -24,12 +24,24 @@ def comma_separated(
     return [name.strip() for one in given for name in one.split(",")]
 
 
-def _json(context: click.Context, option: click.Parameter, given: str | None) -> Any:
+def _filter(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+    """Several filters must all hold."""
     try:
-        return None if given is None else json.loads(given)
+        filters = [json.loads(one) for one in given]
     except (ValueError, RecursionError) as error:
         raise click.BadParameter(f"""not JSON ({error}). Write it as '{{"label": 7}}'""") from None
+    if not all(isinstance(one, dict) for one in filters):
+        raise click.BadParameter("""a filter must be a JSON object, such as '{"label": 7}'""")
+    return {"$and": filters} if len(filters) > 1 else next(iter(filters), None)
 
+
+where = click.option(
+    "--where",
+    metavar="JSON",
+    multiple=True,
+    callback=_filter,
+    help="""A filter, such as '{"label": 7}'. If it is repeated, all must hold.""",
+)
 
 hashing = click.option(
     "--hashing",
@@ -71,9 +83,7 @@ weights = click.option("--weights", metavar="COLUMN", help="The column of the po
 
 searching = combined(
     click.option("-k", default=10, show_default=True, help="How many sets to find."),
-    click.option(
-        "--where", metavar="JSON", callback=_json, help="""A filter, such as '{"label": 7}'."""
-    ),
+    where,
     click.option(
         "--rerank",
         type=click.Choice(["chamfer", "hausdorff", "wasserstein", "frechet", "dtw"]),

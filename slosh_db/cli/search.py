@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from slosh_db.cli import app, options, output, reading
+from slosh_db.cli.filters import explain_no_match
 from slosh_db.errors import InvalidInput
 
 if TYPE_CHECKING:
     from slosh_db import Collection, Hit, Record
 
 _PLOTTED_QUERIES = 8
+_SEARCH_OPTIONS = ("k", "where", "recall", "rerank", "candidates", "offset", "keys")
 
 
 @app.main.command()
@@ -23,6 +25,8 @@ _PLOTTED_QUERIES = 8
 @click.option("--key", "stored", metavar="KEY", multiple=True, help="Search by a stored set.")
 @options.searching
 @click.option("--recall", default=0.99, show_default=True, help="1 is exact.")
+@click.option("--offset", default=0, help="How many of the nearest to pass over.")
+@click.option("--among", "keys", metavar="KEY", multiple=True, help="Search only these sets.")
 @output.format_option
 @click.option(
     "--plot",
@@ -50,7 +54,8 @@ def search(
         raise click.UsageError(
             "give either a FILE or --key KEY (a query table's key column is --key-column)"
         )
-    how = {option: given.pop(option) for option in ("k", "where", "recall", "rerank", "candidates")}
+    how = {option: given.pop(option) for option in _SEARCH_OPTIONS}
+    how["keys"] = how["keys"] or None
     collection = app.collection(name)
     if files:
         answered = _by_files(collection, files, given, how)
@@ -66,24 +71,22 @@ def search(
     if not results:
         raise InvalidInput("the input holds no query")
     _show(results, style)
+    if not any(hits for _, hits in results):
+        explain_no_match(collection, how["where"])
     if plot is not None:
-        from slosh_db.cli import plots
+        from slosh_db import plots
+        from slosh_db.cli.plots import save
 
-        plots.neighbors(collection, drawn, plot)
+        save(plots.neighbors_of_many(collection, drawn), plot)
         output.tell(f"Drew {len(drawn)} of {len(results):,} queries in {plot}.")
 
 
 def _by_files(
     collection: "Collection", files: tuple[str, ...], given: dict[str, Any], how: dict[str, Any]
 ) -> "Iterator[tuple[Record, list[Hit]]]":
-    from slosh_db import formats
-
-    queries = formats.read(
-        *files, dim=collection.dim, lonlat=collection.normalize == "lonlat", queries=True, **given
-    )
+    queries = reading.queries(collection, files, given)
     while some := list(islice(queries, 256)):
-        sets, weights = [one.points for one in some], [one.weights for one in some]
-        yield from zip(some, collection.search_many(sets, weights=weights, **how), strict=True)
+        yield from zip(some, collection.search_many(some, **how), strict=True)
 
 
 def _show(results: "list[tuple[str, list[Hit]]]", style: str) -> None:

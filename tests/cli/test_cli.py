@@ -203,3 +203,36 @@ def test_info_and_eval(slosh, digits, tmp_path):
         near = sorted(distances, key=distances.get)[1:5]
         shares += [digits.get(key).metadata["label"] == record.metadata["label"] for key in near]
     assert measured[-1]["precision"] == pytest.approx(np.mean(shares), abs=1e-3)
+
+
+def test_everyday_commands(slosh, shapes):
+    shapes.upsert(blobs(30))
+    small, large = '{"number": {"$lt": 20}}', '{"number": {"$gte": 15}}'
+    assert slosh("count", shapes.name, "--where", small, "--where", large).stdout == "5\n"
+    slosh("update-metadata", shapes.name, "b3", '{"seen": true}')
+    exported = slosh("export", shapes.name, "-", "--where", '{"seen": true}').stdout
+    assert json.loads(exported)["metadata"] == {"number": 3, "seen": True}
+    search = "search", shapes.name, "--key", "b0", "--format", "json"
+    found = json.loads(slosh(*search, "--among", "b1", "--among", "b2", "--offset", 1).stdout)
+    assert [hit["key"] for hit in found] == [shapes.neighbors("b0", keys=["b1", "b2"])[1].key]
+    assert "every set" in slosh("delete", shapes.name, "--where", "{}", status=1).stderr
+    assert "Deleted 15 sets" in slosh("delete", shapes.name, "--where", large).stderr
+    slosh("refit", shapes.name, "--preset", "tracks")
+    assert "ResampledPath" in slosh("info", shapes.name).stdout
+
+
+@pytest.mark.parametrize(
+    ("where", "reason"),
+    [
+        ('{"lable": 1}', 'No set has the field "lable". Did you mean "label"?'),
+        ('{"label": "1"}', '"1" is text, but "label" holds a number, such as 1.'),
+        ('{"$or": [{"code": {"$in": [7]}}]}', '7 is a number, but "code" holds text, such as "7".'),
+        ('{"label": {"gt": 0}}', 'Did you mean "$gt"'),
+        ('{"tags": "x"}', "$contains looks inside a list."),
+        ('{"label": 2}', "No set matches the filter.\n"),
+    ],
+)
+def test_a_filter_that_matches_nothing_is_explained(slosh, shapes, where, reason):
+    shapes.upsert([Record(key, [[0, 0]], {"label": 1, "code": "7", "tags": ["x"]}) for key in "ab"])
+    for command in (("search", "--key", "a"), ("count",), ("delete",)):
+        assert reason in slosh(command[0], shapes.name, *command[1:], "--where", where).stderr

@@ -8,6 +8,7 @@ import numpy as np
 import psycopg
 import pytest
 from helpers import POINT, BruteForce, blobs, keys, someone_waits
+from psycopg.conninfo import make_conninfo
 
 import slosh_db
 from slosh_db import Record
@@ -130,7 +131,14 @@ def test_an_open_writer_delays_a_rebuild_but_nobody_else(shapes, url, sql, monke
 
 def test_python_gives_way_where_it_would_deadlock(shapes, url, sql):
     shapes.upsert([Record(key, POINT) for key in "ab"])
-    with ThreadPoolExecutor(1) as thread, psycopg.connect(url) as other:
+    with (
+        slosh_db.connect(make_conninfo(url, options="-c deadlock_timeout=60s")) as patient,
+        ThreadPoolExecutor(1) as thread,
+        psycopg.connect(url) as other,
+    ):
+        shapes = patient.collection(shapes.name)
+        # Left to the deadlock detector, the next statement would fail: it looks first.
+        other.execute("SET deadlock_timeout = 1500")
         other.execute(PUT, [shapes.name, "b", POINT])
         writing = thread.submit(shapes.upsert, [Record(key, [[1, 1]]) for key in "ab"])
         someone_waits(sql)

@@ -119,6 +119,24 @@ def test_an_interrupted_reindex_leaves_a_sound_collection(own, folder, fault, ob
     assert_no_leftovers(db, 1200)
 
 
+@pytest.mark.parametrize("fault", FAULTS[:2])
+@pytest.mark.parametrize(
+    "obstacle",
+    ["LOCK slosh.index_vectors IN SHARE MODE", "SELECT FROM slosh.collections FOR SHARE"],
+    ids=["building", "switching"],
+)
+def test_a_killed_refit_changes_nothing(own, folder, fault, obstacle):
+    db, collection = own
+    collection.upsert(RECORDS[:1200])
+    expected = collection.search_many(RECORDS[:30])
+    interrupt(db, folder, ("refit", "sets", "--preset", "tracks"), obstacle, fault)
+    assert collection.search_many(RECORDS[:30]) == expected
+    assert (collection.info().preset, collection.check()) == (None, [])
+    collection.delete(["b0"])
+    collection.refit(preset="tracks")
+    assert_no_leftovers(db, 1199)
+
+
 def test_a_stream_that_loses_its_connection_stores_nothing(own):
     db, collection = own
 
@@ -150,17 +168,23 @@ def test_a_build_that_fails_changes_nothing(own):
     assert_no_leftovers(db, upkeep.SMALLEST_INDEXED)
 
 
-def test_a_backends_crash_voids_what_clients_hold(own):
+@pytest.mark.parametrize("written_since", [False, True])
+def test_a_backends_crash_voids_what_clients_hold(own, written_since):
     """Recovery may hand out transaction ids a second time."""
     db, collection = own
     url = db.url
+    collection.upsert(RECORDS[:1200])
+    expected = collection.search_many(RECORDS[:30])
+    (cache,) = db._caches._held.values()
     with psycopg.connect(url, autocommit=True) as sql:
-        before = sql.execute("SELECT slosh._epoch()").fetchone()
         psutil.Process(sql.info.backend_pid).kill()
 
     def epoch():
         with suppress(psycopg.OperationalError), psycopg.connect(url) as sql:
-            return sql.execute("SELECT slosh._epoch()").fetchone()
+            return sql.execute("SELECT slosh._epoch()").fetchone()[0]
 
-    assert wait_for(lambda: epoch() not in (None, before))
-    assert collection.count() == 0
+    wait_for(lambda: epoch() not in (None, cache.epoch))
+    if written_since:  # the client then finds out as it catches up, and else with the rerank
+        collection.upsert([Record("far", [[99, 99]])])
+    assert collection.search_many(RECORDS[:30]) == expected
+    assert cache not in db._caches._held.values()

@@ -69,9 +69,14 @@ def test_keys_have_one_text_in_every_session(shapes, run, kind, first, second, t
 
 
 def test_times_in_metadata_are_in_utc(shapes, run):
-    run("CREATE TABLE t (id int PRIMARY KEY, points float8[], at timestamptz); ATTACH;", ", metadata_columns => '{at}'")
+    run(
+        "CREATE TABLE t (id int PRIMARY KEY, points float8[], at timestamptz); ATTACH;",
+        ", metadata_columns => '{at}'",
+    )
     for key, zone in enumerate(("Asia/Tokyo", "America/Lima")):
-        run(f"SET TimeZone = '{zone}'; INSERT INTO t VALUES ({key}, '{{{{0,0}}}}', '2020-01-01 12:00Z')")
+        run(
+            f"SET TimeZone = '{zone}'; INSERT INTO t VALUES ({key}, '{{{{0,0}}}}', '2020-01-01 12:00Z')"
+        )
     assert keys(shapes.search(POINT, where={"at": "2020-01-01T12:00:00+00:00"})) == ["0", "1"]
 
 
@@ -106,7 +111,10 @@ def test_what_cannot_be_followed_is_refused(shapes, run, sql, table, cause):
 
 
 def test_a_child_that_comes_later_is_reported(shapes, run):
-    run(PLAIN + "ATTACH; CREATE TABLE child () INHERITS (t); INSERT INTO child VALUES (1, '{{1,1}}')")
+    run(
+        PLAIN
+        + "ATTACH; CREATE TABLE child () INHERITS (t); INSERT INTO child VALUES (1, '{{1,1}}')"
+    )
     assert "children by inheritance" in shapes.check()[0].problem
     assert "children by inheritance" in shapes.info().attachment_problem
 
@@ -137,8 +145,14 @@ def test_a_child_that_comes_later_is_reported(shapes, run):
             {},
         ),
         ("CREATE VIEW v AS TABLE t; DELETE FROM v WHERE id < 3", {"3": 3}),
-        ("BEGIN; SAVEPOINT s; DELETE FROM t; ROLLBACK TO s; DELETE FROM t WHERE id > 1; END", {"1": 1}),
-        ("ALTER TABLE t RENAME TO u; ALTER TABLE u DROP note; DELETE FROM u WHERE id > 1", {"1": 1}),
+        (
+            "BEGIN; SAVEPOINT s; DELETE FROM t; ROLLBACK TO s; DELETE FROM t WHERE id > 1; END",
+            {"1": 1},
+        ),
+        (
+            "ALTER TABLE t RENAME TO u; ALTER TABLE u DROP note; DELETE FROM u WHERE id > 1",
+            {"1": 1},
+        ),
     ],
 )
 def test_statements_of_every_kind(shapes, run, statements, expected):
@@ -159,7 +173,10 @@ def test_a_stored_generated_column_is_followed(shapes, run):
 @pytest.mark.parametrize(
     ("action", "expected"),
     [
-        ("UPDATE t SET points = ARRAY[[10 * id, 0]] WHERE id = NEW.id", {"1": 10, "2": 20, "3": 30}),
+        (
+            "UPDATE t SET points = ARRAY[[10 * id, 0]] WHERE id = NEW.id",
+            {"1": 10, "2": 20, "3": 30},
+        ),
         ("UPDATE t SET note = 'seen' WHERE id = NEW.id", {"1": 1, "2": 2, "3": 3}),
         ("DELETE FROM t WHERE id = NEW.id AND id < 3", {"3": 3}),
         ("DELETE FROM t WHERE id = NEW.id + 1", {"1": 1}),
@@ -299,7 +316,10 @@ def test_an_emptied_collection_takes_a_new_origin(shapes, run, emptying, indexed
     if indexed:
         shapes.reindex()
     if emptying:
-        run(emptying + "; INSERT INTO t SELECT i, ARRAY[[1e9 + i / 8.0, 0]] FROM generate_series(1, 3) i")
+        run(
+            emptying
+            + "; INSERT INTO t SELECT i, ARRAY[[1e9 + i / 8.0, 0]] FROM generate_series(1, 3) i"
+        )
     else:
         shapes.detach()
         shapes.delete([1, 2, 3])

@@ -8,6 +8,7 @@ from helpers import digit_queries, digit_records, keys, one_node, someone_waits
 
 import slosh_db
 from slosh_db import Record
+from slosh_db.search.backends import SearchBackend
 
 QUERIES = digit_queries()
 PUT = "SELECT slosh.put(%s, %s, %s::float8[])"
@@ -36,10 +37,12 @@ def warm(url, shapes):
         {"where": {"label": 2}},
     ],
 )
-def test_the_cache_changes_no_result(db, digits, uncached, how):
+def test_the_cache_changes_no_result(db, digits, uncached, how, monkeypatch):
     plain = uncached.collection(digits.name)
-    assert digits.search_many(QUERIES, **how) == plain.search_many(QUERIES, **how)
-    assert digits.within(QUERIES[0], 0.03, recall=0.9) == plain.within(QUERIES[0], 0.03, recall=0.9)
+    expected = plain.search_many(QUERIES, **how), plain.within(QUERIES[0], 0.03, recall=0.9)
+    for step in ("probe", "range_search"):
+        monkeypatch.delattr(SearchBackend, step)  # so that only the cache can take these
+    assert (digits.search_many(QUERIES, **how), digits.within(QUERIES[0], 0.03, recall=0.9)) == expected
     assert db._caches.bytes > uncached._caches.bytes == 0
 
 
@@ -82,6 +85,17 @@ def test_rows_may_move_or_be_reindexed(warm, shapes, sql, uncached, upkeep):
 def test_the_budget_is_kept(url, digits):
     with slosh_db.connect(url, cache_mb=0.1) as client:
         assert client.collection(digits.name).search_many(QUERIES) == digits.search_many(QUERIES)
+        assert client._caches.bytes == 0
+
+
+def test_a_cache_that_outgrows_the_budget_is_given_up(url, warm, shapes):
+    needed = warm._searcher._caches.bytes
+    with slosh_db.connect(url, cache_mb=1.1 * needed / 2**20) as client:
+        tight = client.collection(shapes.name)
+        tight.search_many(QUERIES)
+        assert client._caches.bytes == needed
+        shapes.upsert(digit_records()[1500:2000], index=False)
+        assert tight.search_many(QUERIES) == warm.search_many(QUERIES)
         assert client._caches.bytes == 0
 
 

@@ -7,6 +7,7 @@ import pytest
 from helpers import POINT, keys
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from psycopg.sql import SQL
 
 from slosh_db import InvalidInput, Record
 
@@ -98,13 +99,13 @@ def test_a_filter_means_the_same_everywhere(labelled, sql, where):
 
 @pytest.mark.parametrize("value", VALUES)
 def test_the_metadata_index_agrees_on_each_kind_of_value(labelled, sql, value):
-    query = (
-        "SELECT count(*) FROM slosh.vectors WHERE metadata @? %s::jsonpath"
-        " AND collection_id + 0 = %s"
-    )
     path = sql.execute("SELECT slosh._filter(%s)::text", [json.dumps({"a": value})]).fetchone()[0]
-    sql.execute("SET enable_seqscan = off")
-    assert sql.execute(query, [path, labelled._state.id]).fetchone() == (1,)
+    query = SQL(
+        "SELECT count(*) FROM slosh.vectors WHERE metadata @? {} AND collection_id + 0 = {}"
+    ).format(path, labelled._state.id)
+    sql.execute("SET enable_seqscan = off; SET enable_indexscan = off")
+    assert "vectors_metadata" in str(sql.execute(SQL("EXPLAIN ") + query).fetchall())
+    assert sql.execute(query).fetchone() == (1,)
 
 
 def test_long_lists_work(labelled):

@@ -1,5 +1,8 @@
 """Searches against brute force, on ordinary and on awkward data."""
 
+import json
+from dataclasses import asdict
+
 import numpy as np
 import ot
 import pytest
@@ -26,6 +29,23 @@ def no_scans(monkeypatch):
 @pytest.mark.parametrize(("recall", "k"), [(0.9, 10), (0.99, 10), (0.95, 1), (0.99, 50)])
 def test_the_recall_that_is_asked_for_holds(digits, truth, no_scans, recall, k):
     assert truth.recall(digits.search_many(QUERIES, k, recall=recall), QUERIES, k) >= recall
+
+
+@pytest.mark.parametrize("route", ["python", "sql"])
+def test_the_second_pass_finds_what_a_thin_first_pass_misses(shapes, sql, uncached, route):
+    """As after drift, the first pass is far too small. The ratios must make up for that."""
+    shapes.upsert(digit_records()[:2000])
+    sql.execute(
+        """UPDATE slosh.indexes SET calibration = (
+            SELECT jsonb_agg(one || '{"probes": 2, "shortlist": 10}')
+            FROM jsonb_array_elements(%s::jsonb) one) WHERE id = %s""",
+        [json.dumps([*map(asdict, shapes._state.definition.index.calibration)]), shapes._state.definition.index_id],
+    )
+    thin = uncached.collection(shapes.name)
+    everyone = [record.key for record in digit_records()[:2000]] if route == "sql" else None
+    found = thin.search_many(QUERIES, recall=0.95, keys=everyone)
+    assert thin.info().index.recalls[0.95] == (2, 10)
+    assert BruteForce(thin.embedding, digit_records()[:2000]).recall(found, QUERIES) >= 0.95
 
 
 def test_recall_1_is_brute_force_through_the_index(digits, truth, no_scans):

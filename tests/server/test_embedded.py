@@ -1,5 +1,6 @@
 """The embedded server's life and privacy."""
 
+import fcntl
 import os
 import subprocess
 import sys
@@ -69,14 +70,38 @@ def test_a_long_lived_client_outlives_a_kill(tmp_path, backends):
 def test_a_forked_child_leaves_its_parents_connections_alone(tmp_path):
     with slosh_db.connect(tmp_path) as db:
         shapes = db.create_collection("shapes", 2)
+
+        def backend():
+            with db._pool.session() as session:
+                return session.connection.info.backend_pid
+
+        server, parents = postmaster(tmp_path).pid, backend()
         if (child := os.fork()) == 0:
+            status = 1
             try:
                 shapes.upsert([Record("child", POINT)])
+                status = int(backend() == parents)
                 db.close()
             finally:
-                os._exit(0)
-        os.waitpid(child, 0)
+                os._exit(status)
+        assert os.waitpid(child, 0)[1] == 0
         assert keys(shapes.search(POINT)) == ["child"]
+        assert (postmaster(tmp_path).pid, backend()) == (server, parents)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_never_stops_its_parents_server(tmp_path):
+    """A daemon's parent may be gone without a word, and its other children still be at work."""
+    db = slosh_db.connect(tmp_path)
+    fcntl.flock(db._access.server._lease, fcntl.LOCK_UN)
+    if (child := os.fork()) == 0:
+        try:
+            db.close()
+        finally:
+            os._exit(0)
+    os.waitpid(child, 0)
+    assert postmaster(tmp_path).is_running()
+    db.close()
 
 
 @as_root

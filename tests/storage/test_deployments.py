@@ -91,6 +91,17 @@ def test_the_documented_grants_are_enough_and_no_more(loaded):
     with psycopg.connect(loaded.url, autocommit=True) as admin:
         admin.execute("CREATE ROLE reader LOGIN; CREATE ROLE writer LOGIN")
         admin.execute("\n".join(re.findall(r"^GRANT [^;]*;", page, re.MULTILINE)))
+        held = admin.execute(
+            """SELECT grantee::regrole::text, string_agg(DISTINCT privilege_type, ' ')
+            FROM (
+                SELECT relacl FROM pg_class WHERE relnamespace = 'slosh'::regnamespace
+                UNION ALL SELECT nspacl FROM pg_namespace WHERE nspname = 'slosh'
+            ) objects, aclexplode(relacl) WHERE grantee <> 'postgres'::regrole GROUP BY 1"""
+        )
+        assert dict(held.fetchall()) == {
+            "reader": "SELECT USAGE",
+            "writer": "DELETE INSERT SELECT UPDATE USAGE",
+        }
     reader, writer = (make_conninfo(loaded.url, user=role) for role in ("reader", "writer"))
     put = "SELECT slosh.put('granted', 'a', '{{0,0}}')"
     loaded.create_collection("granted", 2)

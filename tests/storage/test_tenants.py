@@ -116,10 +116,16 @@ def test_sql_functions_and_views_show_only_the_tenants_sets(app, role):
 def test_the_tables_show_only_the_tenants_rows(app):
     sql = app.sql("reader", 2)
     mine = {str(record.key) for record in of(2)}
-    for table, test in (("sets", "collection_id"), ("vectors", "collection_id"), ("buckets", "index_id")):
+    for table, test in (
+        ("sets", "collection_id"),
+        ("vectors", "collection_id"),
+        ("buckets", "index_id"),
+    ):
         assert set(column(sql, f"SELECT key FROM slosh.{table} WHERE {test} = 1")) == mine
     with pytest.raises(InsufficientPrivilege):
-        sql.execute("SELECT * FROM slosh._scan_as_owner(1, slosh.embed('scans', '{{0,0}}'), NULL, 9, NULL, NULL)")
+        sql.execute(
+            "SELECT * FROM slosh._scan_as_owner(1, slosh.embed('scans', '{{0,0}}'), NULL, 9, NULL, NULL)"
+        )
     app.sql().execute("REVOKE SELECT ON scans FROM reader")
     assert column(sql, "SELECT key FROM slosh.search('scans', '{{0,0}}'::float8[])") == []
 

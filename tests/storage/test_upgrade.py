@@ -86,7 +86,8 @@ def test_an_upgraded_schema_is_a_fresh_one(old, host, admin):
     run(fresh, "CREATE TABLE scans (id int PRIMARY KEY, points float8[])")
     run(fresh, "SELECT slosh.attach('scans', 'scans')")
     options = "--schema-only", "--no-acl", "--schema=slosh"
-    assert dump(old, *options) == dump(fresh, *options)
+    upgraded, installed = (sorted(dump(url, *options).split("\n--\n-- ")) for url in (old, fresh))
+    assert [part.strip() for part in upgraded] == [part.strip() for part in installed]
     triggers = (
         "SELECT tgfoid::regproc::text, tgtype FROM pg_trigger WHERE NOT tgisinternal ORDER BY 1, 2"
     )

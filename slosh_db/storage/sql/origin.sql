@@ -8,8 +8,12 @@ BEGIN
     IF current_setting('slosh.has_sets', true) = collection_id::text THEN
         RETURN false;
     END IF;
+    PERFORM FROM slosh.sets s WHERE s.collection_id = _is_empty.collection_id LIMIT 1;
+    IF NOT FOUND THEN
+        RETURN true;
+    END IF;
     PERFORM set_config('slosh.has_sets', collection_id::text, true);
-    RETURN NOT EXISTS (SELECT FROM slosh.sets s WHERE s.collection_id = _is_empty.collection_id);
+    RETURN false;
 END $$;
 
 -- Forgets the origin and the index if there are no sets, unless the index would still serve a set
@@ -33,11 +37,8 @@ BEGIN
        OR NOT pg_try_advisory_xact_lock_shared(slosh._lock_class('rebuild'), collection.id)
        OR NOT pg_try_advisory_xact_lock(slosh._lock_class('write'), collection.id)
        OR NOT pg_try_advisory_xact_lock(slosh._lock_class('cleanup'), collection.id)
+       OR NOT slosh._is_empty(collection.id)
     THEN
-        RETURN false;
-    END IF;
-    PERFORM FROM slosh.sets s WHERE s.collection_id = collection.id LIMIT 1;
-    IF FOUND THEN
         RETURN false;
     END IF;
     UPDATE slosh.collections c SET unit = NULL, index_id = NULL, fitted_on = NULL, version = DEFAULT
