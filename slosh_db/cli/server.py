@@ -73,18 +73,24 @@ def url() -> None:
 def psql(arguments: tuple[str, ...]) -> None:
     """Open psql on the database. ARGUMENTS go to psql."""
     from slosh_db.server import binaries
+    from slosh_db.storage import address
 
     access, environment = _access(), dict(os.environ)
+    params = access.params()
     if access.server is not None:
-        environment.pop("PGSERVICE", None)
+        # psql's libpq may be too old to know the options that would overrule these variables.
+        environment = {k: v for k, v in environment.items() if k not in address.libpq_variables()}
+        params = {name: params[name] for name in ("dbname", "user", "host", "port")}
     # A password on the command line would show in the process list.
-    if password := access.params().get("password"):
+    if password := params.get("password"):
         environment["PGPASSWORD"] = password
     program = shutil.which("psql") or binaries.program("psql")
     # Ctrl-C is for psql's query. A handler, unlike SIG_IGN, is not inherited.
     previous = signal.signal(signal.SIGINT, lambda *_: None)
     try:
-        status = subprocess.call([program, "--dbname", access.url, *arguments], env=environment)
+        status = subprocess.call(
+            [program, "--dbname", address.public_url(params), *arguments], env=environment
+        )
     finally:
         signal.signal(signal.SIGINT, previous)
     click.get_current_context().exit(status)

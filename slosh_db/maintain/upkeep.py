@@ -54,7 +54,7 @@ def worth_a_look(live: Definition, added: int) -> bool:
     each twentieth that the collection grows.
     """
     size = live.index.size if live.index else 0
-    return size < _QUICK_TO_COUNT or random.random() < 20 * added / size
+    return size <= _QUICK_TO_COUNT or random.random() < 20 * added / size
 
 
 def maintain(state: CollectionState, progress: Progress) -> bool:

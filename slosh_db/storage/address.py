@@ -96,6 +96,10 @@ def engine_for(params: Callable[[], Params], server_log: Callable[[], str] | Non
     return create_engine("postgresql+psycopg://", creator=connect, max_overflow=-1)
 
 
+def libpq_variables() -> set[str]:
+    return {option.envvar.decode() for option in Conninfo.get_defaults() if option.envvar}
+
+
 def without_environment(params: Params) -> Params:
     """Adds libpq's default for each option that a PG... variable would otherwise set."""
     return {

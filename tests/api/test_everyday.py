@@ -1,4 +1,4 @@
-"""Counting, reading and deleting by filter; pages, keys and points; metadata; frames and pictures."""
+"""Calls by filter, pages and keys, merged metadata, frames and pictures."""
 
 import json
 import pickle
@@ -71,7 +71,9 @@ def test_filters_have_one_meaning_everywhere(shapes, sql):
         assert keys(shapes.search(POINT, 99, where=where)) == expected
         assert [one.key for one in shapes.records(where=where)] == expected
         assert shapes.count(where=where) == len(expected)
-        found = sql.execute("SELECT key FROM slosh.records(%s, %s)", [shapes.name, json.dumps(where)])
+        found = sql.execute(
+            "SELECT key FROM slosh.records(%s, %s)", [shapes.name, json.dumps(where)]
+        )
         assert [key for (key,) in found] == expected
 
     compare()
@@ -81,7 +83,7 @@ def test_delete_by_filter(shapes, sql):
     shapes.upsert(blobs(1100))
     assert shapes.delete(where={"number": {"$gte": 100}}) == 1000
     assert shapes.delete(where={"number": {"$in": []}}) == 0
-    call = "SELECT slosh.remove(%s, filter => '{\"number\": {\"$lt\": 10}}')"
+    call = 'SELECT slosh.remove(%s, filter => \'{"number": {"$lt": 10}}\')'
     assert sql.execute(call, [shapes.name]).fetchone() == (10,)
     for careless in ({}, {"$and": []}, {"$or": [{}]}, {"number": {"$nin": []}}):
         with pytest.raises(InvalidInput, match="every set"):
@@ -209,7 +211,9 @@ def test_a_notebook_shows_users_text_as_text(shapes):
     shapes.upsert([Record("<script>", POINT, {"<b>": "\x1b"})])
     shown = shapes.search(POINT)._repr_html_()
     assert "&lt;script&gt;" in shown
-    assert not {"<script>", "<b>", "\x1b"} & {shown[i:j] for i in range(400) for j in range(i, i + 9)}
+    assert not {"<script>", "<b>", "\x1b"} & {
+        shown[i:j] for i in range(400) for j in range(i, i + 9)
+    }
     assert "1, of 2-D points" in shapes._repr_html_()
 
 

@@ -29,7 +29,10 @@ def test_a_new_recipe_gives_its_own_exact_hits(shapes, sql):
         for query in blobs(3, seed=4):
             truth.assert_exact(shapes.search(query, recall=1), query.points, tolerance=1e-4)
         assert (shapes.info().preset, shapes.info().index.built_on) == (preset, 1100)
-        assert (list(shapes.records()), shapes.check()) == (sorted(RECORDS, key=lambda r: r.key), [])
+        assert (list(shapes.records()), shapes.check()) == (
+            sorted(RECORDS, key=lambda r: r.key),
+            [],
+        )
     assert vectors_left(sql, shapes) == 1100
 
 
@@ -85,7 +88,9 @@ def test_writes_in_the_middle_reach_the_new_generation(shapes, sql, stage, count
     def meanwhile(now, done, total):
         if now == stage and not shapes.count(where={"seen": True}):
             assert shapes.search(POINT) == before
-            shapes.upsert([*blobs(count, prefix="late", shift=9), Record("b0", [[50, 50]])], index=False)
+            shapes.upsert(
+                [*blobs(count, prefix="late", shift=9), Record("b0", [[50, 50]])], index=False
+            )
             shapes.delete(["b1"])
             shapes.update_metadata("b2", {"seen": True})
             sql.execute(PUT, [shapes.name, "from sql", [[60.0, 60.0]]])
@@ -136,7 +141,9 @@ def test_a_poor_first_batch_does_not_spoil_a_preset(db, name):
     def precision(collection):
         found = [collection.neighbors(r.key, 4) for r in digit_records()[:200]]
         pairs = zip(found, digit_records(), strict=False)
-        return np.mean([h.metadata["label"] == r.metadata["label"] for hits, r in pairs for h in hits])
+        return np.mean(
+            [h.metadata["label"] == r.metadata["label"] for hits, r in pairs for h in hits]
+        )
 
     records = digit_records()[:2000]
     grown, whole = (db.create_collection(name + end, 2, preset="shapes") for end in "ab")

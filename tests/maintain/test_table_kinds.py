@@ -54,7 +54,8 @@ THREE = "INSERT INTO t SELECT i, ARRAY[[i, 0]] FROM generate_series(1, 3) i;"
 )
 def test_keys_have_one_text_in_every_session(shapes, run, kind, first, second, text):
     run(
-        f"""CREATE TYPE mood AS ENUM ('sad', 'glad'); CREATE DOMAIN positive AS int CHECK (VALUE > 0);
+        f"""CREATE TYPE mood AS ENUM ('sad', 'glad');
+        CREATE DOMAIN positive AS int CHECK (VALUE > 0);
         CREATE TABLE t (id {kind} PRIMARY KEY, points float8[]);
         SET TimeZone = 'Asia/Tokyo';
         INSERT INTO t VALUES ('{first}', '{{{{1,0}}}}'), ('{second}', '{{{{2,0}}}}')"""
@@ -74,9 +75,8 @@ def test_times_in_metadata_are_in_utc(shapes, run):
         ", metadata_columns => '{at}'",
     )
     for key, zone in enumerate(("Asia/Tokyo", "America/Lima")):
-        run(
-            f"SET TimeZone = '{zone}'; INSERT INTO t VALUES ({key}, '{{{{0,0}}}}', '2020-01-01 12:00Z')"
-        )
+        run(f"SET TimeZone = '{zone}'")
+        run(f"INSERT INTO t VALUES ({key}, '{{{{0,0}}}}', '2020-01-01 12:00Z')")
     assert keys(shapes.search(POINT, where={"at": "2020-01-01T12:00:00+00:00"})) == ["0", "1"]
 
 
@@ -96,7 +96,7 @@ def test_times_in_metadata_are_in_utc(shapes, run):
             "valid unique constraint",
         ),
         (
-            "CREATE TABLE t (id int PRIMARY KEY, points int[] GENERATED ALWAYS AS (ARRAY[[id, 0]]))",
+            "CREATE TABLE t (id int UNIQUE, points int[] GENERATED ALWAYS AS (ARRAY[[id, 0]]))",
             "virtual generated column",
         ),
     ],
@@ -135,7 +135,8 @@ def test_a_child_that_comes_later_is_reported(shapes, run):
         ),
         (
             "CREATE TABLE parent (id int PRIMARY KEY); INSERT INTO parent VALUES (1), (2), (3);"
-            "ALTER TABLE t ADD FOREIGN KEY (id) REFERENCES parent ON DELETE CASCADE ON UPDATE CASCADE;"
+            "ALTER TABLE t ADD FOREIGN KEY (id) REFERENCES parent"
+            " ON DELETE CASCADE ON UPDATE CASCADE;"
             "DELETE FROM parent WHERE id = 1; UPDATE parent SET id = 5 WHERE id = 2",
             {"5": 2, "3": 3},
         ),
@@ -163,7 +164,8 @@ def test_statements_of_every_kind(shapes, run, statements, expected):
 
 def test_a_stored_generated_column_is_followed(shapes, run):
     run(
-        """CREATE TABLE t (id int PRIMARY KEY, points int[] GENERATED ALWAYS AS (ARRAY[[id, 0]]) STORED);
+        """CREATE TABLE t (
+            id int PRIMARY KEY, points int[] GENERATED ALWAYS AS (ARRAY[[id, 0]]) STORED);
         ATTACH; INSERT INTO t VALUES (1), (2); UPDATE t SET id = 5 WHERE id = 1"""
     )
     assert stored(shapes) == {"5": 5, "2": 2}
@@ -186,7 +188,8 @@ def test_a_stored_generated_column_is_followed(shapes, run):
 def test_the_tables_own_triggers_have_the_last_word(run, trigger, action, expected, shapes):
     run(
         f"""{PLAIN} ATTACH;
-        CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN {action.replace("'", "''")}; RETURN NULL; END';
+        CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN {action.replace("'", "''")}; RETURN NULL; END';
         CREATE TRIGGER {trigger} AFTER INSERT ON t FOR EACH ROW EXECUTE FUNCTION f(); {THREE}"""
     )
     assert stored(shapes) == expected
@@ -210,7 +213,8 @@ def test_a_passing_duplicate_leaves_each_row_its_set(shapes, run, ending, expect
 PARTITIONED = """
     CREATE TABLE t (id integer PRIMARY KEY, points float8[]) PARTITION BY RANGE (id);
     CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (10);
-    CREATE TABLE spare (points float8[], id integer NOT NULL); INSERT INTO spare VALUES ('{{15,0}}', 15);"""
+    CREATE TABLE spare (points float8[], id integer NOT NULL);
+    INSERT INTO spare VALUES ('{{15,0}}', 15);"""
 LATER = "CREATE TABLE high PARTITION OF t DEFAULT; INSERT INTO t VALUES (20, '{{20,0}}');"
 REPLACED = (
     "ALTER TABLE t DETACH PARTITION low; CREATE TABLE new PARTITION OF t DEFAULT;"
@@ -257,7 +261,9 @@ def test_without_an_event_trigger_check_finds_what_partitions_did(tmp_path, capl
             assert stored(shapes) == {}
 
 
-UNSEEN = "INSERT INTO t VALUES (4, '{{4,0}}'); UPDATE t SET points = '{{9,0}}' WHERE id = 1; DELETE FROM t WHERE id = 2;"
+UNSEEN = """
+    INSERT INTO t VALUES (4, '{{4,0}}'); UPDATE t SET points = '{{9,0}}' WHERE id = 1;
+    DELETE FROM t WHERE id = 2;"""
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,10 @@ def test_the_cache_changes_no_result(db, digits, uncached, how, monkeypatch):
     expected = plain.search_many(QUERIES, **how), plain.within(QUERIES[0], 0.03, recall=0.9)
     for step in ("probe", "range_search"):
         monkeypatch.delattr(SearchBackend, step)  # so that only the cache can take these
-    assert (digits.search_many(QUERIES, **how), digits.within(QUERIES[0], 0.03, recall=0.9)) == expected
+    assert (
+        digits.search_many(QUERIES, **how),
+        digits.within(QUERIES[0], 0.03, recall=0.9),
+    ) == expected
     assert db._caches.bytes > uncached._caches.bytes == 0
 
 

@@ -39,7 +39,10 @@ def test_the_second_pass_finds_what_a_thin_first_pass_misses(shapes, sql, uncach
         """UPDATE slosh.indexes SET calibration = (
             SELECT jsonb_agg(one || '{"probes": 2, "shortlist": 10}')
             FROM jsonb_array_elements(%s::jsonb) one) WHERE id = %s""",
-        [json.dumps([*map(asdict, shapes._state.definition.index.calibration)]), shapes._state.definition.index_id],
+        [
+            json.dumps([*map(asdict, shapes._state.definition.index.calibration)]),
+            shapes._state.definition.index_id,
+        ],
     )
     thin = uncached.collection(shapes.name)
     everyone = [record.key for record in digit_records()[:2000]] if route == "sql" else None

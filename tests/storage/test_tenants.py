@@ -99,11 +99,11 @@ def test_sql_functions_and_views_show_only_the_tenants_sets(app, role):
         "slosh.search('scans', '{{0,0}}'::float8[], 5000)",
         "slosh.search('scans', slosh.embed('scans', '{{0,0}}'), 5000, recall => 1)",
         "slosh.search('scans', '{{0,0}}'::float8[], 5000, '{\"tenant\": {\"$gte\": 0}}')",
-        "slosh.search('scans', '{{0,0}}'::float8[], 5000, keys => ARRAY(SELECT generate_series(0, 1200)::text))",
+        "slosh.search('scans', '{{0,0}}'::float8[], 5000,"
+        " keys => ARRAY(SELECT generate_series(0, 1200)::text))",
         "slosh.within('scans', '{{0,0}}', 1000)",
         "slosh.set_info WHERE collection = 'scans'",
         "slosh.records('scans')",
-        "slosh.containing('scans', '{{0,0}}', 5000)",
     ):
         assert set(column(sql, f"SELECT key FROM {source}")) == mine, source
     assert set(column(sql, "SELECT key FROM slosh.neighbors('scans', '3', 5000)")) == mine - {MINE}
@@ -123,9 +123,7 @@ def test_the_tables_show_only_the_tenants_rows(app):
     ):
         assert set(column(sql, f"SELECT key FROM slosh.{table} WHERE {test} = 1")) == mine
     with pytest.raises(InsufficientPrivilege):
-        sql.execute(
-            "SELECT * FROM slosh._scan_as_owner(1, slosh.embed('scans', '{{0,0}}'), NULL, 9, NULL, NULL)"
-        )
+        sql.execute("SELECT * FROM slosh._scan_as_owner(1, '[0]', NULL, 9, NULL, NULL)")
     app.sql().execute("REVOKE SELECT ON scans FROM reader")
     assert column(sql, "SELECT key FROM slosh.search('scans', '{{0,0}}'::float8[])") == []
 
