@@ -268,7 +268,7 @@ def test_a_tenants_rebuild_keeps_the_other_sets(app, role):
     index = app.client().info().index
     assert (index.built_on, index.built_at > before) == (1200, True)
     app.assert_sound()
-    with pytest.raises(ServerError, match="permission denied"):
+    with pytest.raises(ServerError, match="needs the right"):
         app.client("reader").reindex()
 
 
