@@ -1,7 +1,6 @@
 """slosh.reindex builds, with no Python, an index as good as Python's."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import numpy as np
 import psycopg
@@ -16,7 +15,7 @@ from helpers import (
     one_node,
     someone_waits,
 )
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 from slosh_db import Hit, Record
 from slosh_db.embedding import presets
@@ -210,10 +209,9 @@ def put_all(sql, name, records):
         sql.execute(PUT, [name, one.key, one.points.tolist()])
 
 
-@pytest.mark.parametrize(("preset", "dim"), [("shapes", 2), ("features", 40)])
-def test_a_preset_learns_at_each_doubling_as_it_would_in_python(db, name, sql, preset, dim):
-    sql.execute("SELECT slosh.create_collection(%s, %s, preset => %s)", [name, dim, preset])
-    records, done = blobs(200, dim), 0
+def test_a_preset_learns_at_each_doubling_as_in_python(db, name, sql):
+    sql.execute("SELECT slosh.create_collection(%s, 2, preset => 'shapes')", [name])
+    records, done = STEADY[:200], 0
     for count, due in [(1, False), (2, True), (3, False), (100, True), (199, False), (200, True)]:
         put_all(sql, name, records[done:count])
         done = count
@@ -223,20 +221,36 @@ def test_a_preset_learns_at_each_doubling_as_it_would_in_python(db, name, sql, p
     assert (fitted_on(sql, name), indexes(sql, name), collection.check()) == (200, [], [])
     assert keys(search(sql, name, records[7].points, 1)) == [records[7].key]
 
-    # Its distances are as like those of a fit in Python as those of two such fits are.
     sets = [one.points for one in records]
-    unfitted = presets.expand(preset, dim).embedding
-    embeddings = [
-        collection.embedding,
-        unfitted.fit(sets),
-        replace(unfitted, seed=1).fit(sets),
-        unfitted,
-    ]
-    in_sql, *others = (pdist(one.embed_many(sets)) for one in embeddings)
-    ours, reseeded, unlearned = (
-        1 - np.corrcoef(one, others[0])[0, 1] for one in (in_sql, *others[1:])
+    unfitted = presets.expand("shapes", 2).embedding
+    in_python = pdist(unfitted.fit(sets).embed_many(sets))
+    ours, unlearned = (
+        np.abs(pdist(one.embed_many(sets)) / in_python - 1).mean()
+        for one in (collection.embedding, unfitted)
     )
-    assert ours < min(2 * reseeded + 0.005, unlearned)
+    assert ours < 0.03 < 0.1 < unlearned
+
+
+def test_vlad_learns_the_same_axes_and_as_good_centroids_as_in_python(db, name, sql):
+    sql.execute("SELECT slosh.create_collection(%s, 12, preset => 'features')", [name])
+    sets = 1e6 + np.random.default_rng(0).normal(size=(100, 20, 12)) * 1.5 ** np.arange(12)
+    put_all(sql, name, [Record(str(i), points) for i, points in enumerate(sets)])
+    assert reindex(sql, name)
+    collection = db.collection(name)
+    assert (fitted_on(sql, name), collection.check()) == (100, [])
+
+    def learned(arrays):
+        white = (np.concatenate(sets) - arrays["mean"]) @ arrays["axes"].T
+        squares = cdist(white, 2 * arrays["midpoints"] @ arrays["axes"].T, "sqeuclidean")
+        scores = (np.concatenate(sets) - arrays["mean"]) @ arrays["normals"].T
+        scores -= np.vecdot(arrays["normals"], arrays["midpoints"])
+        assert (scores.argmax(axis=1) == squares.argmin(axis=1)).mean() > 0.999
+        return [*white.std(axis=0), squares.min(axis=1).mean()]
+
+    in_python = presets.expand("features", 12).embedding.fit(sets)
+    assert learned(collection.embedding.arrays) == pytest.approx(
+        learned(in_python.arrays), rel=0.05
+    )
 
 
 def test_identical_sets_teach_nothing(db, name, sql):

@@ -4,7 +4,8 @@
 -- data gives the same index.
 CREATE OR REPLACE FUNCTION slosh._sampled_vectors(
     collection slosh.collections, count bigint, wanted bigint, seed bigint
-) RETURNS vector[] LANGUAGE plpgsql STABLE SET enable_seqscan = on AS $$
+) RETURNS vector[] LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_custom_plan SET enable_seqscan = on AS $$
 DECLARE
     owner integer := collection.id;
     live integer := collection.generation;
