@@ -132,6 +132,13 @@ def test_a_first_set_fixes_the_same_encoder_as_in_python(db, name, sql, scale):
     assert by_sql.check() == []
 
 
+def test_a_cell_may_be_longer_than_a_vector(db, name, sql):
+    db.create_collection(name, 1, embedding="SlicedWasserstein(quantiles=1)")
+    for size in (15_997, 16_002):
+        points = np.random.default_rng(0).normal(1, size=(size, 1))
+        assert in_sql(sql, name, points) == pytest.approx([points.mean()], rel=1e-6)
+
+
 def test_null_points_give_null(shapes, sql):
     query = """SELECT slosh.embed(%(name)s, NULL), slosh.distance(%(name)s, NULL, '{{0,0}}'),
         slosh.distance(%(name)s, '{{0,0}}', NULL)"""

@@ -1,5 +1,6 @@
 """slosh.reindex builds, with no Python, an index as good as Python's."""
 
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -310,3 +311,15 @@ def test_a_tenant_indexes_all_sets_and_a_reader_none(shapes, sql):
         assert (indexes(sql, name)[0][1], shapes.check()) == (40, [])
     finally:
         sql.execute(f"RESET ROLE; DROP TABLE {name}; DROP OWNED BY {name}; DROP ROLE {name}")
+
+
+def test_searches_stay_exact_while_indexes_replace_each_other(shapes, url, sql):
+    shapes.upsert(STEADY[:250])
+    truth = BruteForce(shapes.embedding, STEADY[:250])
+    with ThreadPoolExecutor(1) as thread, psycopg.connect(url, autocommit=True) as builder:
+        building = thread.submit(lambda: [reindex(builder, shapes.name) for _ in range(4)])
+        for one in itertools.cycle(STEADY[300:320]):
+            truth.assert_exact(search(sql, shapes.name, one.points, recall=1), one.points)
+            if building.done():
+                break
+        assert building.result() == [True] * 4

@@ -125,3 +125,19 @@ def test_it_leaves_the_sessions_random_numbers_alone(name, sql):
         return sql.execute("SELECT random()").fetchone()
 
     assert next_number(lambda: create(sql, name, 8)) == next_number(lambda: None)
+
+
+@pytest.mark.parametrize("preset", presets.NAMES)
+def test_each_preset_follows_a_table_with_no_python(db, name, sql, preset):
+    create(sql, name, 2, preset=preset)
+    sql.execute(f"CREATE TABLE {name} (id text PRIMARY KEY, points float8[])")
+    try:
+        sql.execute("SELECT slosh.attach(%s, %s, 'id', 'points')", [name, name])
+        rows = [(one.key, one.points.tolist()) for one in blobs(4)]
+        sql.cursor().executemany(f"INSERT INTO {name} VALUES (%s, %s)", rows)
+        sql.execute("SELECT slosh.reindex(%s)", [name])
+        query = f"SELECT t.id, hit.key FROM {name} t, slosh.search(%s, t.points, 1) hit ORDER BY 1"
+        assert sql.execute(query, [name]).fetchall() == [(key, key) for key, _ in rows]
+        assert db.collection(name).check() == []
+    finally:
+        sql.execute(f"DROP TABLE {name}")

@@ -26,7 +26,7 @@ BEGIN
     ) AS t (start, mask);
 END $$;
 
--- The quantiles of all slices, for up to 16,000 points of equal weight.
+-- The quantiles of all slices, for points of equal weight. A cell must fit in a vector.
 CREATE OR REPLACE FUNCTION slosh._even_quantiles(
     points vector[], rays vector[], cells integer, interpolate boolean
 ) RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
@@ -41,6 +41,17 @@ DECLARE
 BEGIN
     SELECT * INTO starts, lengths, masks
     FROM slosh._quantile_masks(cardinality(points), cells, interpolate);
+    IF cardinality(points) > 16000 THEN -- a whole slice does not fit
+        RETURN ARRAY(
+            SELECT inner_product(sorted[start:start + vector_dims(mask) - 1]::vector, mask) / factor
+            FROM (
+                SELECT sorted, unnest(starts), unnest(masks)
+                FROM (
+                    SELECT ARRAY(SELECT inner_product(unnest(points), ray)::integer ORDER BY 1)
+                    FROM (SELECT unnest(rays) * stretch) AS t (ray) OFFSET 0
+                ) AS slices (sorted)
+            ) AS runs (sorted, start, mask));
+    END IF;
     RETURN ARRAY(
         SELECT inner_product(subvector(sorted, unnest(starts), unnest(lengths)), unnest(masks))
             / factor
@@ -129,7 +140,7 @@ BEGIN
         END LOOP;
     ELSE
         SELECT * INTO vectors, center, scale FROM slosh._float32_points(points, mass);
-        IF mass IS NULL AND size <= 16000 THEN
+        IF mass IS NULL AND size / cells < 15998 AND size::bigint * (cells + 1) < 2 ^ 31 THEN
             result := slosh._even_quantiles(
                 vectors, slosh._as_vectors(directions), cells, interpolate);
         ELSE
