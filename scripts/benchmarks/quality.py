@@ -173,7 +173,8 @@ def _load(db: slosh_db.Database, records: list[Record], preset: str, mode: str |
     dim = records[0].points.shape[1]
     collection = db.create_collection("load", dim, preset=preset, normalize=mode)
     seconds = measure.timed(collection.upsert, iter(records))[0]
-    seconds += measure.timed(collection.reindex, if_needed=collection.info().index is not None)[0]
+    if collection.info().index is None:  # a small collection gets none by itself
+        seconds += measure.timed(collection.reindex)[0]
     db.drop_collection("load")
     return seconds
 

@@ -22,6 +22,11 @@ WORK_NUMBERS = 2_000_000  # the size of temporary arrays, where a set can be tak
 LONGEST_UNCOMPRESSED = 20_000_000
 
 
+def per_page(size: int, fewest: int, most: int) -> int:
+    """How many blocks of `size` numbers fill a page, kept within bounds."""
+    return min(max(PAGE_NUMBERS // size, fewest), most)
+
+
 @dataclass(repr=False)
 class Embedding(ABC):
     """A map from sets of points to vectors, whose Euclidean distance compares the sets.

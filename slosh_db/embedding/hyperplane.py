@@ -23,9 +23,9 @@ class Hyperplane(LandmarkEmbedding):
 
     Args:
         landmarks: "grid", "uniform", "leverage" for a weighted sample, or an array of points.
-        count: How many landmarks there are; by default 64, rounded down for a grid.
-        bounds: [lowest corner, highest corner]; by default the box around the first data.
-        sample: Take `landmarks` as a pool, and draw `count` from it by leverage.
+        count: As for `MinDist`.
+        bounds: As for `MinDist`.
+        sample: As for `MinDist`, but the draw is by leverage.
 
     Raises:
         InvalidInput: If an option is out of range.

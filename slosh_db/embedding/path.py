@@ -8,7 +8,7 @@ import numpy as np
 
 from slosh_db.base import options
 from slosh_db.base.points import Floats, PointSet
-from slosh_db.embedding.base import PAGE_NUMBERS, Embedding
+from slosh_db.embedding.base import Embedding, per_page
 
 
 @dataclass(repr=False, kw_only=True)
@@ -32,8 +32,7 @@ class ResampledPath(Embedding):
     ends: float = 8.0
 
     def _check_options(self) -> None:
-        fitting = min(max(PAGE_NUMBERS // self.dim, 3), 32)
-        self.points = options.whole("points", self.points or fitting, 2, 65_536)
+        self.points = options.whole("points", self.points or per_page(self.dim, 3, 32), 2, 65_536)
         self.ends = options.within("ends", self.ends, 1, 1000)
 
     @property

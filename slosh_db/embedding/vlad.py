@@ -9,11 +9,12 @@ import numpy as np
 from slosh_db.base import blas, options
 from slosh_db.base.points import Floats, PointSet, Vectors
 from slosh_db.embedding import directions
-from slosh_db.embedding.base import PAGE_NUMBERS, WORK_NUMBERS, Embedding
+from slosh_db.embedding.base import WORK_NUMBERS, Embedding, per_page
 from slosh_db.embedding.packed import masses
 from slosh_db.embedding.whitening import standardized, whitening_axes
 
 _FEWEST_POINTS = 16  # for each centroid
+_ENOUGH_POINTS = 256
 _SAMPLED_NUMBERS = 2_000_000
 _ROUNDS = 8
 
@@ -43,9 +44,9 @@ class VLAD(Embedding):
     _small_products = True
 
     def _check_options(self) -> None:
-        fitting = min(max(PAGE_NUMBERS // self.dim, 4), 64)
+        fitting = per_page(self.dim, 4, 64)
         self.centroids = options.whole("centroids", self.centroids or fitting, 1, 1024)
-        fitting = min(max(PAGE_NUMBERS // self.centroids, 2), self.dim)
+        fitting = per_page(self.centroids, 2, self.dim)
         self.axes = options.whole("axes", self.axes or fitting, min(2, self.dim), self.dim)
         self.softness = options.within("softness", self.softness, 0.01, 1)
 
@@ -81,6 +82,7 @@ class VLAD(Embedding):
             return {}
         points, mean, spread = standard
         axes = whitening_axes(points, self.axes, 1 / 3, random)
+        points = points[: _ENOUGH_POINTS * self.centroids]
         members = _kmeans(points @ axes.T.astype(np.float32), self.centroids)
         centroids = (members @ points).astype(np.float64)
         # The best score then goes to the centroid that is nearest after whitening.
