@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from helpers import blobs
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 from slosh_db import InvalidInput
 from slosh_db.base import options
@@ -101,8 +101,9 @@ def test_whitening_keeps_directions_that_its_sample_lacked(random):
 def test_vlad_sums_the_residuals_of_each_cluster(random):
     centers = 10 * np.eye(3)
     points = centers.repeat(200, axis=0) + random.normal(size=(600, 3)) / 10
-    vlad = VLAD(3, centroids=1).fit([points])
-    assert vlad.arrays["midpoints"] == pytest.approx(np.zeros((1, 3)), abs=1e-4)
+    learned = VLAD(3, centroids=12).fit([points]).arrays
+    gaps = cdist(learned["mean"] + 2 * learned["midpoints"], centers)
+    assert gaps.min(axis=0).max() < 0.3 and np.median(gaps.min(axis=1)) < 0.3
 
     vlad = VLAD(3, centroids=3)
     vlad.arrays = {"mean": np.zeros(3), "midpoints": centers / 2, "normals": centers / 10}
