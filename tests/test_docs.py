@@ -2,12 +2,15 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import psycopg
 import pytest
+from psycopg.conninfo import make_conninfo
+from servers import program
 
 import slosh_db
 
@@ -59,4 +62,38 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w-]", "", one.lower().replace(" ", "-")) for one in headings]
+
+
+def test_the_reference_is_made_from_the_docstrings():
+    reference = runpy.run_path(ROOT / "scripts/reference.py")
+    assert (ROOT / "docs/reference.md").read_text() == reference["page"]()
+    assert [name for name, value in reference["public_objects"]() if not value.__doc__] == []
+
+
+def test_psql_alone_goes_from_nothing_to_a_good_search(tmp_path):
+    opening = next(code for language, code in examples(ROOT / "docs/sql.md") if language == "sql")
+    recall = """
+        SELECT avg((
+            SELECT count(*) FROM slosh.search('clouds', points) found
+            WHERE found.key IN (
+                SELECT key FROM slosh.vectors
+                ORDER BY embedding <-> (SELECT slosh.embed('clouds', points)) LIMIT 10))) / 10,
+            (SELECT indexed_sets FROM slosh.collection_info)
+        FROM (
+            SELECT array_agg(ARRAY[random() * width, random() * height]) AS points
+            FROM (SELECT generate_series(1, 200), random(), random()) AS boxes (id, width, height),
+                 generate_series(1, 20)
+            GROUP BY id) queries;"""
+    script = subprocess.check_output([sys.executable, "-m", "slosh_db", "sql"], text=True)
+    with slosh_db.connect(tmp_path) as host, psycopg.connect(host.url, autocommit=True) as admin:
+        admin.execute("CREATE ROLE app LOGIN")
+        admin.execute("CREATE DATABASE app OWNER app")
+        program("psql", make_conninfo(host.url, dbname="app"), "-Xc", "CREATE EXTENSION vector")
+        url = make_conninfo(host.url, dbname="app", user="app")
+        typed = script + script + "SELECT setseed(0);" + opening + recall
+        said = program("psql", "-XAt", "-v", "ON_ERROR_STOP=1", url, input=typed.encode()).stdout
+        found, indexed = said.decode().splitlines()[-1].split("|")
+        assert (float(found) >= 0.99, int(indexed)) == (True, 5000)
+        with slosh_db.connect(url) as db:
+            assert db.collection("clouds").check() == []

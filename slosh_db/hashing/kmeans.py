@@ -97,7 +97,18 @@ class KMeansHasher(Hasher):
 
 @dataclass(kw_only=True)
 class KMeans(HashFamily):
-    """The default family, and the one whose index also serves exact searches."""
+    """A set's bucket is the nearest of some centroids.
+
+    This is the default family, and the one whose index also serves exact searches.
+
+    Args:
+        buckets: How many centroids there are. 0 chooses by the number of sets.
+        sketch: How many principal axes a sketch keeps. 0 chooses by the data.
+        seed: For the first centroids.
+
+    Raises:
+        InvalidInput: If an option is out of range.
+    """
 
     buckets: int = 0
     sketch: int = 0

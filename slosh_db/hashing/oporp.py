@@ -28,7 +28,17 @@ class OporpHasher(BandedHasher):
 
 @dataclass(kw_only=True)
 class Oporp(BandedFamily):
-    """One permutation and one vector of signs, summed into `bins` bins of equal length."""
+    """One permutation and one vector of signs, summed into bins. It learns nothing from the data.
+
+    Args:
+        bins: How many bins there are, which is also the length of a sketch.
+        tables: How many hash tables there are. A set has a bucket row in each.
+        code_length: How many functions make a table's code. 0 chooses it.
+        seed: For the random functions.
+
+    Raises:
+        InvalidInput: If an option is out of range.
+    """
 
     bins: int = 64
 

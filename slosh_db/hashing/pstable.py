@@ -29,7 +29,18 @@ class PStableHasher(BandedHasher):
 
 @dataclass(kw_only=True)
 class PStable(BandedFamily):
-    """Functions floor((a @ x + b) / width), with a Gaussian and b uniform below the width."""
+    """Functions floor((a @ x + b) / width), with a Gaussian and b uniform below the width.
+
+    Args:
+        width: The width of a function's cells. 0 chooses by the distances between neighbours.
+        sketch: How many principal axes a sketch keeps. 0 chooses by the data.
+        tables: How many hash tables there are. A set has a bucket row in each.
+        code_length: How many functions make a table's code. 0 chooses it.
+        seed: For the random functions.
+
+    Raises:
+        InvalidInput: If an option is out of range.
+    """
 
     width: float = 0
     sketch: int = 0

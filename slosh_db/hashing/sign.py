@@ -32,7 +32,18 @@ class SignHasher(BandedHasher):
 
 @dataclass(kw_only=True)
 class Sign(BandedFamily):
-    """`bits` hyperplanes through the data's mean, or with `center=False` through the origin."""
+    """A code says on which side of some random hyperplanes a vector lies.
+
+    Args:
+        bits: How many hyperplanes there are, as a multiple of 8.
+        center: Whether they pass through the data's mean, and not through the origin.
+        tables: How many hash tables there are. A set has a bucket row in each.
+        code_length: How many functions make a table's code. 0 chooses it.
+        seed: For the random functions.
+
+    Raises:
+        InvalidInput: If an option is out of range.
+    """
 
     bits: int = 256
     center: bool = True
