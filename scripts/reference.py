@@ -10,8 +10,8 @@ MODULES = ("", "embedding", "hashing", "formats", "evaluation", "plots", "orm", 
 _OPENING = """# Reference
 
 Every public Python name. `python scripts/reference.py > docs/reference.md` writes this page from
-the docstrings. The SQL functions are [listed with the SQL](sql.md#the-functions), and `slosh --help`
-lists the commands."""
+the docstrings. The SQL functions are [listed with the SQL](sql.md#the-functions), and
+`slosh --help` lists the commands."""
 _SECTION = re.compile(r"^(Args|Returns|Yields|Raises|Attributes):$")
 
 
