@@ -2,26 +2,22 @@
 
 import numpy as np
 import pytest
-from helpers import (
-    blobs,
-    digit_queries,
-    point_sets,
-)
+from helpers import blobs, digit_queries, point_sets
 from hypothesis import given, settings
 
 from slosh_db.embedding import SlicedWasserstein
 
-QUERIES = digit_queries()
-PUT = "SELECT slosh.put(%s, %s, %s::float8[], %s::jsonb, %s::float8[])"
+DISTANCE = "SELECT slosh.distance(%s, %s, %s)"
 
 
-def listed(array):
-    return None if array is None else np.asarray(array, float).tolist()
+def put(sql, name, one):
+    sql.execute("SELECT slosh.put(%s, %s, %s)", [name, one.key, one.points.tolist()])
 
 
 def in_sql(sql, name, points, weights=None):
     query = "SELECT slosh.embed(%s, %s::float8[], %s::float8[])::real[]"
-    return np.array(sql.execute(query, [name, listed(points), listed(weights)]).fetchone()[0])
+    arrays = [None if a is None else np.asarray(a, float).tolist() for a in (points, weights)]
+    return np.array(sql.execute(query, [name, *arrays]).fetchone()[0])
 
 
 @pytest.mark.parametrize(
@@ -59,7 +55,7 @@ def test_sql_embeds_as_python_does(db, name, sql, dim, options):
 def test_rounding_does_not_reorder_weighted_points_that_tie_on_a_slice(db, name, sql):
     collection = db.create_collection(name, 2, embedding="SlicedWasserstein(interpolate=True)")
     random = np.random.default_rng(0)
-    for points in QUERIES[:10]:  # pixels, which tie along rows, columns and diagonals
+    for points in digit_queries()[:10]:  # pixels, which tie along rows, columns and diagonals
         weights, order = random.integers(1, 9, len(points)), random.permutation(len(points))
         shuffled = collection.embed(points[order], weights[order])
         for found in (in_sql(sql, name, points, weights), shuffled):
@@ -68,12 +64,13 @@ def test_rounding_does_not_reorder_weighted_points_that_tie_on_a_slice(db, name,
 
 def test_sql_embeds_long_points(db, name, sql):
     collection, (a, b) = db.create_collection(name, 256), blobs(2, 256)
-    sql.execute(PUT, [name, "a", listed(a.points), None, None])
+    put(sql, name, a)
     collection.upsert([b])
     expected = np.linalg.norm(np.subtract(*collection.embedding.embed_many([a.points, b.points])))
-    query = "SELECT slosh.distance(%s, %s::float8[], %s::float8[])"
-    found = sql.execute(query, [name, listed(a.points), listed(b.points)]).fetchone()[0]
-    assert [found, collection.neighbors("a")[0].distance] == pytest.approx([expected] * 2, rel=1e-5)
+    found = sql.execute(DISTANCE, [name, a.points.tolist(), b.points.tolist()]).fetchone()[0]
+    assert [found, collection.neighbors(a.key)[0].distance] == pytest.approx(
+        [expected] * 2, rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("size", [1, 2, 31, 32, 33, 100, 16_000, 16_001])
@@ -115,7 +112,7 @@ def test_a_first_set_fixes_the_same_encoder_as_in_python(db, name, sql, scale):
     by_python, by_sql = (db.create_collection(name + side, 2) for side in ("python", "sql"))
     for one in (a, b):
         by_python.upsert([one])
-        sql.execute(PUT, [by_sql.name, one.key, listed(one.points), None, None])
+        put(sql, by_sql.name, one)
 
     query = "SELECT unit, slosh._array(id, 'origin') FROM slosh.collections WHERE name = %s"
     (unit, origin), expected = (
@@ -124,9 +121,8 @@ def test_a_first_set_fixes_the_same_encoder_as_in_python(db, name, sql, scale):
     assert unit == expected[0]
     assert origin == pytest.approx(expected[1], rel=0, abs=1e-6 * scale)
 
-    query = "SELECT slosh.distance(%s, %s::float8[], %s::float8[])"
     found = [c.neighbors(a.key)[0].distance for c in (by_python, by_sql)]
-    found += sql.execute(query, [by_sql.name, listed(a.points), listed(b.points)]).fetchone()
+    found += sql.execute(DISTANCE, [by_sql.name, a.points.tolist(), b.points.tolist()]).fetchone()
     vectors = by_python.embedding.embed_many([a.points, b.points])
     assert found == pytest.approx([np.linalg.norm(vectors[0] - vectors[1])] * 3, rel=1e-5, abs=0)
     assert by_sql.check() == []

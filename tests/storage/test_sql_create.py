@@ -14,7 +14,7 @@ CREATE = 'SELECT slosh.create_collection(%s, %s, "normalize" => %s, preset => %s
 DEFINITION = (
     "SELECT dim, normalize, preset, embedding, hashing FROM slosh.collections WHERE name = %s"
 )
-RANDOM = {"directions", "bins", "signs", "normals", "axes"}
+RANDOM = {"directions", "bins", "signs", "normals", "axes", "centroids"}
 
 
 def create(sql, name, dim, normalize=None, preset=None, exist_ok=False):
