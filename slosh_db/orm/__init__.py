@@ -1,8 +1,9 @@
 """Sets as a column of an application's own SQLAlchemy models."""
 
 from slosh_db.orm import autogenerate as _autogenerate  # noqa: F401  (registers with Alembic)
-from slosh_db.orm.column import PointsType, attach_column, drop_collection, set_column
-from slosh_db.orm.query import nearest
+from slosh_db.orm.column import PointsType, set_column
+from slosh_db.orm.ddl import attach_column, drop_collection
+from slosh_db.orm.query import nearest, neighbors, within
 from slosh_db.storage.models import (
     Bucket,
     CollectionArray,
@@ -25,5 +26,7 @@ __all__ = [
     "attach_column",
     "drop_collection",
     "nearest",
+    "neighbors",
     "set_column",
+    "within",
 ]

@@ -1,55 +1,54 @@
-"""Alembic's autogenerate: leave the `slosh` schema alone, and attach or drop collections."""
+"""Alembic's autogenerate: leave our own tables alone, and attach or drop collections."""
 
-import json
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from alembic.autogenerate import comparators, renderers
 from alembic.autogenerate.api import AutogenContext
 from alembic.operations import ops
 from alembic.util import DispatchPriority, PriorityDispatchResult
-from sqlalchemy import Connection, Row, text
+from sqlalchemy import Column
 
-from slosh_db.catalog import definition
-from slosh_db.embedding import from_settings
-from slosh_db.orm.column import key_of, links, sql_name
-from slosh_db.storage import models, schema
+from slosh_db.orm import connections
+from slosh_db.orm.column import set_columns, source_of
+from slosh_db.orm.shared import Run, attaching
+from slosh_db.orm.shared.attaching import Stored
+from slosh_db.orm.shared.link import Link, Source, sql_name
+from slosh_db.storage import models
+
+_OUR_TABLES = {table.name for table in models.Base.metadata.tables.values()}
 
 
-class _Attach(ops.MigrateOperation):
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        self.arguments = arguments
+class _Call(NamedTuple):
+    function: str
+    arguments: dict[str, Any]
+
+
+@dataclass
+class _Step(ops.MigrateOperation):
+    """A call for the upgrade, and one for the same place in the downgrade. Either may be None."""
+
+    forward: _Call | None
+    backward: _Call | None
 
     def reverse(self) -> ops.MigrateOperation:
-        return _Drop(self.arguments)
+        return _Step(self.backward, self.forward)
 
     def to_diff_tuple(self) -> tuple[Any, ...]:
-        return "attach_collection", self.arguments["collection"]
+        call: Any = self.forward or self.backward
+        kind = "drop_collection" if call.function == "drop_collection" else "attach_collection"
+        return kind, call.arguments["collection"]
 
 
-class _Drop(ops.MigrateOperation):
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        self.arguments = arguments
-
-    def reverse(self) -> ops.MigrateOperation:
-        return _Attach(self.arguments)
-
-    def to_diff_tuple(self) -> tuple[Any, ...]:
-        return "drop_collection", self.arguments["collection"]
-
-
-@renderers.dispatch_for(_Attach)
-def _render_attach(context: AutogenContext, operation: _Attach) -> str:
+@renderers.dispatch_for(_Step)
+def _render(context: AutogenContext, step: _Step) -> list[str]:
+    if step.forward is None:
+        return []
     context.imports.add("import slosh_db.orm")
-    given = (
-        f"{name}={value!r}" for name, value in operation.arguments.items() if value is not None
-    )
-    return f"slosh_db.orm.attach_column(op.get_bind(), {', '.join(given)})"
-
-
-@renderers.dispatch_for(_Drop)
-def _render_drop(context: AutogenContext, operation: _Drop) -> str:
-    context.imports.add("import slosh_db.orm")
-    return f"slosh_db.orm.drop_collection(op.get_bind(), {operation.arguments['collection']!r})"
+    function, arguments = step.forward
+    given = (f"{name}={value!r}" for name, value in arguments.items() if value not in (None, ()))
+    return [f"slosh_db.orm.{function}(op.get_bind(), {', '.join(given)})"]
 
 
 @comparators.dispatch_for("schema", priority=DispatchPriority.LAST)
@@ -57,72 +56,103 @@ def _compare(
     context: AutogenContext, upgrade: ops.UpgradeOps, schemas: Any
 ) -> PriorityDispatchResult:
     connection = context.connection
-    ours = context.metadata is models.Base.metadata  # slosh-db's own migrations
+    ours = context.metadata is models.Base.metadata
     if ours or connection is None or connection.dialect.name != "postgresql":
         return PriorityDispatchResult.CONTINUE
-    kept = [one for one in upgrade.ops if getattr(one, "schema", None) != "slosh"]
-    default = connection.dialect.default_schema_name
-    wanted = {
-        (link.collection, table.schema or default, table.name, column.name): vars(link)
-        | {
-            "table": sql_name(table.schema, table.name),
-            "key_column": key_of(table).name,
-            "points_column": column.name,
-        }
-        for table in context.sorted_tables
-        for column, link in links(table)
-    }
-    attached = {
-        (row.collection, row.schema, row.table, row.points_column): row
-        for row in _attachments(connection)
-    }
+    run = connections.runner(connection)
+    kept = [one for one in upgrade.ops if not _is_ours(run, one)]
+    wanted = list(_included_columns(context))
+    going = {(attaching.table_id(run, table), column) for table, column in _dropped(kept)}
+    attached = attaching.stored(run) if (wanted or going) and attaching.is_current(run) else []
+
+    before: list[_Step] = []
+    after: list[_Step] = []
+    for column in wanted:
+        table, link = column.table, column.info["slosh"].link
+        source = source_of(column, sql_name(table.schema, table.name))
+        target = sql_name(
+            connections.schema_of(table, connection.get_execution_options()), table.name
+        )
+        found = attaching.follower(run, target, link.collection) if attached else None
+        if found is None or found.source is None:
+            # Whatever follows the column under another name makes way.
+            going.add((attaching.table_id(run, target), column.name))
+            after.append(_Step(_attach(link, source), _drop(link, source)))
+            continue
+        attached.remove(found)
+        old = (
+            replace(found.link, collection=link.collection),
+            replace(found.source, table=source.table),
+        )
+        if found.changes(link):
+            before.append(_Step(_drop(*old), _attach(*old)))
+            after.append(_Step(_attach(link, source), _drop(link, source)))
+        elif not found.follows(source):
+            # Each direction attaches last, once the columns are there. After a rename in an earlier
+            # migration, the old ones are not there to go back to.
+            if _has_columns(run, found):
+                before.append(_Step(None, _attach(link, old[1])))
+            after.append(_Step(_attach(link, source), None))
+
     # A collection that was attached by hand stays, unless its column goes.
-    going = _dropped(kept, default)
-    replaced = {place[1:] for place in wanted}
-    drops = [
-        _Drop(_arguments(row))
-        for place, row in attached.items()
-        if place not in wanted and (place[1:3] in going or place[1:] in going | replaced)
-    ]
-    attaches = [_Attach(arguments) for place, arguments in wanted.items() if place not in attached]
-    upgrade.ops = [*drops, *kept, *attaches]
+    for one in attached:
+        if one.source and going & {(one.table_id, None), (one.table_id, one.source.points_column)}:
+            old = _as_modelled(run, one, one.source)
+            before.append(_Step(_drop(*old), _attach(*old)))
+    upgrade.ops = [*before, *kept, *after]
     return PriorityDispatchResult.CONTINUE
 
 
-def _dropped(operations: list[ops.MigrateOperation], default: str | None) -> set[tuple[Any, ...]]:
-    going: set[tuple[Any, ...]] = set()
+def _attach(link: Link, source: Source) -> _Call:
+    return _Call("attach_column", vars(link) | vars(source))
+
+
+def _drop(link: Link, source: Source) -> _Call:
+    return _Call("drop_collection", {"collection": link.collection, "table": source.table})
+
+
+def _is_ours(run: Run, operation: ops.MigrateOperation) -> bool:
+    """For a role named slosh, ours is the default schema, and has the application's tables."""
+    schema, name = getattr(operation, "schema", None), getattr(operation, "table_name", None)
+    if name not in _OUR_TABLES or schema not in (None, "slosh"):
+        return False
+    ours = attaching.table_id(run, sql_name("slosh", name)) if schema is None else None
+    return schema == "slosh" or (ours is not None and ours == attaching.table_id(run, name))
+
+
+def _included_columns(context: AutogenContext) -> Iterator[Column[Any]]:
+    for table in context.sorted_tables:
+        for column, _ in set_columns(table):
+            if context.run_object_filters(
+                table, table.name, "table", False, None
+            ) and context.run_object_filters(column, column.name, "column", False, None):
+                yield column
+
+
+def _dropped(operations: list[ops.MigrateOperation]) -> Iterator[tuple[str, str | None]]:
+    """Each table that goes, or each table with a column that does."""
     for one in operations:
         if isinstance(one, ops.DropTableOp):
-            going.add((one.schema or default, one.table_name))
+            yield sql_name(one.schema, one.table_name), None
         elif isinstance(one, ops.DropColumnOp):
-            going.add((one.schema or default, one.table_name, one.column_name))
+            yield sql_name(one.schema, one.table_name), one.column_name
         elif isinstance(one, ops.ModifyTableOps):
-            going |= _dropped(one.ops, default)
-    return going
+            yield from _dropped(one.ops)
 
 
-def _arguments(row: Row[Any]) -> dict[str, Any]:
-    return {
-        "collection": row.collection,
-        "dim": row.dim,
-        "embedding": repr(from_settings(json.loads(row.embedding))),
-        "hashing": repr(definition.restored_family(row.hashing)),
-        "normalize": row.normalize,
-        "table": sql_name(row.schema, row.table),
-        "key_column": row.key_column,
-        "points_column": row.points_column,
-    }
+def _has_columns(run: Run, found: Stored) -> bool:
+    return not run(
+        "SELECT slosh._attachment_problem(source, options) FROM slosh._attachment(%s)",
+        found.link.collection,
+    )[0][0]
 
 
-def _attachments(connection: Connection) -> list[Row[Any]]:
-    """Each attached collection with its table, or nothing if the schema is not installed."""
-    if not schema.installed(schema.executor(connection)):
-        return []
-    statement = text(
-        "SELECT a.collection, n.nspname AS schema, t.relname AS table, a.key_column,"
-        " a.points_column, c.dim, c.normalize, c.embedding::text, c.hashing::text"
-        " FROM slosh.attachments a JOIN pg_class t ON t.oid = a.source"
-        " JOIN pg_namespace n ON n.oid = t.relnamespace"
-        " JOIN slosh.collections c ON c.name = a.collection"
-    )
-    return list(connection.execute(statement))
+def _as_modelled(run: Run, found: Stored, source: Source) -> tuple[Link, Source]:
+    """Without a tenant's schema in either name, so that the migration serves every tenant."""
+    plain = source.table.removeprefix(sql_name(None, str(found.schema)) + ".")
+    if attaching.table_id(run, plain) != found.table_id:
+        return found.link, source
+    name = found.link.collection
+    if found.declared:
+        name = name.removeprefix(f"{found.schema}.")
+    return replace(found.link, collection=name), replace(source, table=plain)

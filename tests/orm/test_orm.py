@@ -18,7 +18,6 @@ from sqlalchemy import (
     MetaData,
     Text,
     Uuid,
-    create_engine,
     func,
     insert,
     select,
@@ -110,7 +109,10 @@ def test_nearest_is_an_ordinary_select(filled):
     assert (loaded[0].id, "site" in vars(loaded[0])) == (3, True)
     assert session.execute(statement.join(scan.site).add_columns(site.name)).first()[2] == "south"
     inner = statement.subquery()
-    assert session.execute(select(func.count(), func.min(inner.c.distance))).one() == (4, 0)
+    assert session.execute(select(func.count(), func.min(inner.c.distance))).one() == (
+        4,
+        pytest.approx(0, abs=1e-6),
+    )
     other = sa_orm.aliased(scan)
     aliased = nearest(other.points, SETS[3], k=30, where=other.site.has(site.name == "north"))
     assert sorted(one.id for one in session.scalars(aliased)) == list(range(0, 40, 2))
@@ -166,14 +168,6 @@ def test_the_librarys_models_can_be_read_and_joined(filled, name):
     )
     stored, vector = filled[0].execute(statement).one()
     assert (stored.points, stored.meta, len(vector.embedding)) == (SETS[2].tolist(), {}, 256)
-
-
-@pytest.fixture
-def empty(new_database):
-    target = new_database()
-    engine = create_engine("postgresql+psycopg://", creator=lambda: psycopg.connect(target))
-    yield engine
-    engine.dispose()
 
 
 def test_create_all_and_drop_all_need_no_preparation(empty):

@@ -28,12 +28,16 @@ BEGIN
         new.metadata := coalesce(old.metadata, '{}') || new.metadata;
     END IF;
 
-    embedding := slosh._embedding(collection, new.points, new.weights, subject);
-    IF collection.unit IS NULL OR slosh._start_over(collection, embedding) THEN
-        PERFORM slosh._fix_encoder(collection, embedding);
-        collection := slosh._collection(name);
+    stored := slosh._take_offer(collection, new.points, new.weights, subject);
+    IF stored IS NULL THEN
+        embedding := slosh._embedding(collection, new.points, new.weights, subject);
+        IF collection.unit IS NULL OR slosh._start_over(collection, embedding) THEN
+            PERFORM slosh._fix_encoder(collection, embedding);
+            PERFORM slosh._carry_offers(collection, slosh._collection(name));
+            collection := slosh._collection(name);
+        END IF;
+        stored := slosh._stored_form(collection.id, collection.unit, embedding, subject);
     END IF;
-    stored := slosh._stored_form(collection.id, collection.unit, embedding, subject);
 
     INSERT INTO slosh.sets (collection_id, key, metadata, points, weights, attachment)
     VALUES (collection.id, new.key, new.metadata, new.points, new.weights, new.attachment)

@@ -1,0 +1,171 @@
+"""Create, compare and drop the collection of a set column, in the application's transaction."""
+
+import json
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+from slosh_db.catalog import definition
+from slosh_db.catalog.encoder import Encoder
+from slosh_db.embedding import from_settings
+from slosh_db.errors import InvalidInput, quoted
+from slosh_db.orm.shared import Run, arrays, encoders
+from slosh_db.orm.shared.link import RECIPE, Link, Source, sql_name
+from slosh_db.storage import schema
+
+log = logging.getLogger("slosh_db")
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A collection as the database has it, with any table that it follows."""
+
+    link: Link
+    declared: bool  # whether `link` is what a model declared, or only how the collection is today
+    refitted: bool
+    source: Source | None
+    table_id: int | None
+    schema: str | None
+
+    def changes(self, wanted: Link) -> list[str]:
+        """How a model's options differ. Without a declaration, only the given ones can."""
+        options: tuple[str, ...] = RECIPE
+        if not self.declared:
+            # reindex may have changed the hash family, and refit all else.
+            options = ("dim",) if self.refitted else ("dim", "preset", "embedding", "normalize")
+        return [
+            f"{option}={self.link.recipe[option]!r}, not {value!r}"
+            for option, value in wanted.recipe.items()
+            if option in options and (self.declared or value is not None)
+            if value != self.link.recipe[option]
+        ]
+
+    def follows(self, source: Source) -> bool:
+        """Whether it reads these columns of its table."""
+        return self.source is not None and replace(self.source, table=source.table) == source
+
+
+def stored(run: Run, name: str | None = None) -> list[Stored]:
+    """The collection with this name, or all."""
+    return [_stored(json.loads(row)) for (row,) in run("SELECT slosh._described(%s)", name)]
+
+
+def follower(run: Run, table: str, collection: str) -> Stored | None:
+    """The collection that follows a table for a model which names it `collection`."""
+    name = run("SELECT slosh._column_collection(to_regclass(%s), %s)", table, collection)[0][0]
+    return None if name is None else stored(run, name)[0]
+
+
+def is_current(run: Run) -> bool:
+    """Whether the schema is installed. One of another release raises SchemaError."""
+    if (found := schema.installed(run)) is not None:
+        schema.require_current(found)
+    return found is not None
+
+
+def attach(
+    run: Run, link: Link, source: Source, per_schema: bool = False, anew: bool = False
+) -> None:
+    """Have a collection follow these columns. Doing it again does no harm.
+
+    `per_schema` names a new collection after the table's schema too. With `anew`, the rows are
+    stored again even if it follows these columns already.
+    """
+    schema.install_with(run, upgrade=False)
+    existing = followed = follower(run, source.table, link.collection)
+    if existing is not None:
+        name = existing.link.collection
+    else:
+        name = run(
+            "SELECT slosh._new_column_collection(CAST(CAST(%s AS text) AS regclass), %s, %s)",
+            *(source.table, link.collection, per_schema),
+        )[0][0]
+        existing = _create(run, replace(link, collection=name))
+    if existing is not None:
+        _check_usable(run, existing, link)
+    if anew or not (followed and followed.follows(source)):
+        run(
+            "SELECT slosh.attach(%s, CAST(CAST(%s AS text) AS regclass), %s, %s, %s,"
+            " ARRAY(SELECT json_array_elements_text(CAST(CAST(%s AS text) AS json))))",
+            *(name, source.table, source.key_column, source.points_column, source.weights_column),
+            json.dumps(source.metadata_columns),
+        )
+        run("SELECT CAST(slosh._declare(%s, %s) AS text)", name, json.dumps(link.recipe))
+        encoders.forget()
+
+
+def drop(run: Run, name: str) -> None:
+    """Drop an attached collection, except for any sets that its table did not write."""
+    if others := run("SELECT slosh._drop_column_collection(%s)", name)[0][0]:
+        log.warning(
+            "collection %r stays, with the %d sets that its table did not write", name, others
+        )
+    encoders.forget()
+
+
+def drop_follower(run: Run, table: str, collection: str) -> None:
+    if is_current(run) and (found := follower(run, table, collection)) is not None:
+        drop(run, found.link.collection)
+
+
+def table_id(run: Run, table: str) -> int | None:
+    found: int | None = run("SELECT CAST(CAST(to_regclass(%s) AS oid) AS bigint)", table)[0][0]
+    return found
+
+
+def _check_usable(run: Run, existing: Stored, link: Link) -> None:
+    name = existing.link.collection
+    if changes := existing.changes(link):
+        raise InvalidInput(
+            f"collection {quoted(name)} exists with {'; '.join(changes)}. A migration must drop it "
+            "and attach a new one, or the column needs another collection's name"
+        )
+    if existing.source is None and (
+        count := run("SELECT slosh._count_direct_sets(%s)", name)[0][0]
+    ):
+        raise InvalidInput(
+            f"collection {quoted(name)} already has {count} sets of its own, which rows with the "
+            "same keys would replace. Give the column another collection's name, drop that "
+            "collection, or call slosh.attach yourself to share it"
+        )
+
+
+def _create(run: Run, link: Link) -> Stored | None:
+    """Returns the collection that has the name already, if there is one."""
+    encoder = Encoder.define(link.dim, link.embedding, link.normalize, link.preset)
+    hashing = definition.family(link.hashing or encoder.hashing or "KMeans")
+    while not (existing := stored(run, link.collection)):
+        for (added,) in run(
+            'INSERT INTO slosh.collections (name, dim, preset, "normalize", embedding, hashing)'
+            " VALUES (%s, %s, %s, %s, CAST(CAST(%s AS text) AS jsonb),"
+            " CAST(CAST(%s AS text) AS jsonb)) ON CONFLICT DO NOTHING RETURNING id",
+            *(link.collection, encoder.dim, encoder.preset, encoder.normalize),
+            *(json.dumps(encoder.embedding.settings), json.dumps(hashing.settings)),
+        ):
+            for name, numbers in encoder.arrays.items():
+                run(
+                    "SELECT slosh._store_array(%s, %s, CAST(CAST(%s AS text) AS float8[]))",
+                    *(added, name, arrays.literal(numbers)),
+                )
+            return None
+    return existing[0]
+
+
+def _stored(row: dict[str, Any]) -> Stored:
+    recipe = row["declared"] or {
+        "dim": row["dim"],
+        "preset": row["preset"],
+        "embedding": None if row["preset"] else repr(from_settings(row["embedding"])),
+        "hashing": repr(definition.restored_family(json.dumps(row["hashing"]))),
+        "normalize": row["normalize"],
+    }
+    source = None
+    if columns := row["columns"]:
+        source = Source(
+            sql_name(row["schema"], row["table"]),
+            *(columns["key"], columns["points"], columns["weights"], tuple(columns["metadata"])),
+        )
+    link = Link(row["name"], **recipe)
+    return Stored(
+        link, bool(row["declared"]), row["refitted"], source, row["source"], row["schema"]
+    )

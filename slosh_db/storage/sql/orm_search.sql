@@ -1,0 +1,96 @@
+-- Searches whose hits are rows of a table. slosh_db/orm/shared/search.py writes the statement.
+
+-- Big-endian float8s as an array. Any driver sends bytes quickly, and they are seldom read.
+CREATE OR REPLACE FUNCTION slosh._unpacked(bytes bytea, width integer)
+RETURNS float8[] LANGUAGE plpgsql IMMUTABLE STRICT AS $$
+DECLARE
+    numbers float8[] := ARRAY(
+        SELECT CASE WHEN bits < 0 THEN -1 ELSE 1 END
+               * ((bits & 4503599627370495) + (least(exponent, 1) << 52))::float8
+               * 2::float8 ^ (greatest(exponent, 1) - 1075)
+        FROM (
+            SELECT ('x' || encode(substr(bytes, i, 8), 'hex'))::bit(64)::bigint
+            FROM generate_series(1, length(bytes), 8) i OFFSET 0
+        ) AS words (bits),
+        LATERAL (SELECT (bits >> 52) & 2047) AS parts (exponent));
+BEGIN
+    IF width = 0 THEN
+        RETURN numbers;
+    END IF;
+    RETURN ARRAY(SELECT numbers[i:i + width - 1] FROM generate_series(1, cardinality(numbers), width) i);
+END $$;
+
+-- A set column's collection, and a query's vector: the offered one, or else that of the points.
+-- `unattached` is the collection's name if it does not follow the table, as when that is a view.
+CREATE OR REPLACE FUNCTION slosh._query_by_points(
+    source regclass, declared text, unattached text, offer text, points bytea, dim integer,
+    weights bytea, OUT collection slosh.collections, OUT query vector
+) LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+BEGIN
+    collection := slosh._collection(coalesce(slosh._column_collection(source, declared), unattached));
+    IF starts_with(offer, slosh._stamp(collection)) THEN
+        query := substr(offer, length(slosh._stamp(collection)) + 1);
+    ELSE
+        query := slosh._search_vector(
+            collection, slosh._unpacked(points, dim), slosh._unpacked(weights, 0));
+    END IF;
+END $$;
+
+-- The same for a query by a row. `keys` holds its key, or nothing if there is no such row.
+CREATE OR REPLACE FUNCTION slosh._query_by_row(
+    source regclass, declared text, unattached text, keys text[], shown text,
+    OUT collection slosh.collections, OUT query vector
+) LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+BEGIN
+    collection := slosh._collection(coalesce(slosh._column_collection(source, declared), unattached));
+    IF keys = '{}' THEN
+        PERFORM slosh._no_such_set(collection.name, shown);
+    END IF;
+    query := slosh._stored_vector(collection, keys[1]);
+END $$;
+
+-- A table's keys as its trigger writes them, whatever the session's settings are.
+CREATE OR REPLACE FUNCTION slosh._key_texts(ids anyarray)
+RETURNS text[] LANGUAGE plpgsql STABLE SET TimeZone = 'UTC' AS $$
+BEGIN
+    RETURN ids::text[];
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._hit_arrays(
+    collection slosh.collections, query vector, k integer, radius float8, recall float8,
+    among text[], OUT keys text[], OUT distances float8[]
+) LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+BEGIN
+    SELECT array_agg(hit.key), array_agg(hit.distance) INTO keys, distances
+    FROM slosh._hits(collection, query, k, radius, NULL, recall, among) hit;
+END $$;
+
+-- A search `among` these keys of a table, or with NULL among all sets. The hits have keys of the
+-- same type, so that the table's index finds their rows. A set whose key is not the text of such a
+-- value is no row's, and is left out. ROWS 1 has each row looked up, even in a small table.
+CREATE OR REPLACE FUNCTION slosh._row_hits(
+    collection slosh.collections, query vector, k integer, radius float8, recall float8,
+    among anyarray
+) RETURNS TABLE (id anyelement, distance float8, place bigint)
+LANGUAGE plpgsql STABLE ROWS 1 SET TimeZone = 'UTC' AS $$
+DECLARE
+    hits record := slosh._hit_arrays(
+        collection, query, k, radius, recall, among::text[] COLLATE "default");
+    ids among%TYPE;
+BEGIN
+    BEGIN
+        ids := hits.keys;
+    EXCEPTION WHEN data_exception OR check_violation THEN
+        FOR i IN 1..cardinality(hits.keys) LOOP
+            BEGIN
+                ids[i] := hits.keys[i];
+            EXCEPTION WHEN data_exception OR check_violation THEN
+                ids[i] := NULL;
+            END;
+        END LOOP;
+    END;
+    RETURN QUERY
+    SELECT hit.id, hit.distance, hit.place
+    FROM unnest(ids, hits.keys, hits.distances) WITH ORDINALITY AS hit (id, key, distance, place)
+    WHERE hit.id::text COLLATE "C" = hit.key;
+END $$;
