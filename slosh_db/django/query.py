@@ -1,0 +1,241 @@
+"""Searches as ordinary QuerySets."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+from django.core.exceptions import FieldDoesNotExist
+from django.db import connections as databases
+from django.db.models import BigIntegerField, Expression, FloatField, Manager, Model, QuerySet
+from django.db.models.sql.constants import INNER, LOUTER
+from numpy.typing import ArrayLike
+
+from slosh_db.django import connections
+from slosh_db.django.field import SetField
+from slosh_db.errors import InvalidInput
+from slosh_db.orm.shared import search
+from slosh_db.search import options as search_options
+from slosh_db.search.options import SearchOptions
+
+
+def nearest(
+    rows: Any,
+    field: str,
+    points: ArrayLike,
+    k: int = 10,
+    *,
+    recall: float = 0.99,
+    weights: ArrayLike | None = None,
+    offset: int = 0,
+    rerank: str | None = None,
+    candidates: int | None = None,
+) -> Any:
+    """Find the rows whose sets are nearest to a query.
+
+    Args:
+        rows: A QuerySet, a manager or a model. Its filters apply before the top k is taken, as does
+            row-level security. A filter on the result applies after it.
+        field: The name of a `SetField` of that model.
+        points: The query, as an (n, dim) array.
+        k: How many rows to return. Fewer come only if fewer match.
+        recall: The share of the true nearest to find on average. 1 is exact.
+        weights: The weights of the query's points.
+        offset: How many of the nearest to pass over. Exact pages join up.
+        rerank: A distance on the raw points that reorders the nearest `candidates`, and is
+            reported: "chamfer", "hausdorff", "wasserstein", "frechet" or "dtw".
+        candidates: How many rows to rerank. The default is 100, or 4k if that is more.
+
+    Returns:
+        A lazy QuerySet with the annotation `distance`, nearest first. With `rerank`, which Python
+        computes, a list of instances with that attribute.
+
+    Raises:
+        InvalidInput: If the field is no SetField, `rows` is sliced, or the query or an option
+            cannot be used.
+    """
+    how = search_options.nearest(k, None, recall, rerank, candidates, offset, None, False)
+    return _Search(rows, field, how).by_points(points, weights)
+
+
+def neighbors(
+    rows: Any,
+    field: str,
+    key: Any,
+    k: int = 10,
+    *,
+    recall: float = 0.99,
+    offset: int = 0,
+    rerank: str | None = None,
+    candidates: int | None = None,
+) -> Any:
+    """As `nearest`, by the set of an instance or of the row with the primary `key`.
+
+    That row is itself left out, and need not pass the filters. One with NULL points has no
+    neighbours. If there is no such row, the query fails with a DatabaseError.
+
+    Returns:
+        As for `nearest`.
+
+    Raises:
+        InvalidInput: If the field is no SetField, `rows` is sliced, or an option cannot be used.
+    """
+    how = search_options.nearest(k, None, recall, rerank, candidates, offset, None, False)
+    return _Search(rows, field, how).by_row(key.pk if isinstance(key, Model) else key)
+
+
+def within(
+    rows: Any,
+    field: str,
+    points: ArrayLike,
+    radius: float,
+    *,
+    recall: float = 1,
+    weights: ArrayLike | None = None,
+) -> Any:
+    """Find all rows whose sets are at most `radius` away. The rest is as for `nearest`.
+
+    Returns:
+        A lazy QuerySet with the annotation `distance`, nearest first. It is exact by default.
+
+    Raises:
+        InvalidInput: If the field is no SetField, `rows` is sliced, or the query or an option
+            cannot be used.
+    """
+    how = search_options.within(radius, None, recall, None, False)
+    return _Search(rows, field, how).by_points(points, weights)
+
+
+class _Search:
+    def __init__(self, rows: Any, name: str, how: SearchOptions) -> None:
+        rows = getattr(rows, "_default_manager", rows)
+        if not isinstance(rows, QuerySet | Manager):
+            raise InvalidInput(f"expected a QuerySet, a manager or a model, not {type(rows)}")
+        self._rows, self._how = rows.all(), how
+        try:
+            self._field = rows.model._meta.get_field(name)
+        except FieldDoesNotExist:
+            self._field = None
+        if not isinstance(self._field, SetField):
+            raise InvalidInput(f"{rows.model.__name__}.{name} is not a SetField")
+        if self._rows.query.is_sliced or self._rows.query.combinator:
+            raise InvalidInput("a search cannot start from a sliced or combined QuerySet")
+        # With inheritance, this is the model whose table has the field.
+        self._owner = self._field.model._base_manager
+        self._key = self._field.model._meta.pk
+
+    def by_points(self, points: ArrayLike, weights: ArrayLike | None) -> Any:
+        query = search.checked_query(points, weights, self._field.link.dim)
+
+        def offer(connection: Any) -> str | None:
+            place = connections.place_of(connection, self._field)
+            return search.offer(connections.runner(connection), place, query)
+
+        parts = search.packed(query) | {"offer": offer, "radius": self._how.radius}
+        return self._found(search.BY_POINTS, parts, self._rows, lambda: query)
+
+    def by_row(self, key: Any) -> Any:
+        row = self._owner.using(self._rows.db).filter(pk=key)
+        parts = {"row": self._keys(row), "key": str(key)}
+        others = self._rows.exclude(**{self._key.name: key})
+        return self._found(search.BY_ROW, parts, others, lambda: self._sets(row).popitem()[1])
+
+    def _found(self, query: str, parts: dict[str, Any], among: Any, own: Callable[[], Any]) -> Any:
+        field = self._field
+        parts |= {
+            "matching": self._keys(among.filter(**{f"{field.name}__isnull": False})),
+            "table": lambda connection: connections.place_of(connection, field).table,
+            "collection": field.link.collection,
+            "unattached": field.link.collection,
+        }
+        template = search.template(query, self._how, bool(self._rows.query.where))
+        found = self._rows.all()
+        key = found.query.resolve_ref(self._key.name)
+        alias = found.query.join(_HitsJoin(template, parts, key.alias, key.target.column))
+        found = found.annotate(distance=_HitColumn(alias, "distance", FloatField()))
+        found = found.order_by(_HitColumn(alias, "place", BigIntegerField()))
+        return found if self._how.rerank is None else self._reranked(found, own)
+
+    def _reranked(self, found: Any, own: Callable[[], Any]) -> list[Any]:
+        if found._fields is not None:
+            raise InvalidInput("a rerank needs instances, so it cannot follow values()")
+        instances = {getattr(one, self._key.attname): one for one in found}
+        sets = self._sets(self._owner.using(found.db).filter(pk__in=list(instances)))
+        # A row may have gone, or lost its points, since the search.
+        keys = [key for key in instances if sets.get(key, [None])[0] is not None]
+        connection = databases[found.db]
+        page = search.reranked(
+            connections.runner(connection),
+            connections.place_of(connection, self._field),
+            self._how,
+            own() if keys else (),
+            [sets[key] for key in keys],
+        )
+        for i, distance in page:
+            instances[keys[i]].distance = distance
+        return [instances[keys[i]] for i, _ in page]
+
+    def _sets(self, rows: Any) -> dict[Any, tuple[Any, Any]]:
+        wanted = filter(None, ("pk", self._field.name, self._field.weights_field))
+        return {key: (points, *rest, None)[:2] for key, points, *rest in rows.values_list(*wanted)}
+
+    def _keys(self, rows: Any) -> Any:
+        query = rows.order_by().values(self._key.name).query
+        query.subquery, query.select_for_update = True, False
+        return query
+
+
+class _HitsJoin:
+    """An entry of Query.alias_map, which joins a template from orm/shared/search.py."""
+
+    table_name = "slosh_hits"
+    nullable = False
+    filtered_relation = join_field = None
+
+    def __init__(self, template: str, parts: dict[str, Any], parent: str, key_column: str) -> None:
+        self._template, self._parts, self._key_column = template, parts, key_column
+        self.parent_alias = parent
+        self.table_alias = self.table_name
+        self.join_type = INNER
+
+    def as_sql(self, compiler: Any, connection: Any) -> tuple[str, list[Any]]:
+        rendered, params = {}, []
+        for name in search.part_names(self._template):
+            part = self._parts[name]
+            if hasattr(part, "as_sql"):
+                rendered[name], some = part.as_sql(compiler, connection)
+            else:
+                rendered[name], some = "%s", [part(connection) if callable(part) else part]
+            params += some
+        alias = compiler.quote_name_unless_alias(self.table_alias)
+        parent = compiler.quote_name_unless_alias(self.parent_alias)
+        key = f"{parent}.{connection.ops.quote_name(self._key_column)}"
+        hits = self._template.format_map(rendered)
+        return f"{self.join_type} {hits} {alias} ON ({key} = {alias}.id)", params
+
+    def relabeled_clone(self, change_map: dict[str, str]) -> "_HitsJoin":
+        clone = copy.copy(self)
+        clone.parent_alias = change_map.get(self.parent_alias, self.parent_alias)
+        clone.table_alias = change_map.get(self.table_alias, self.table_alias)
+        return clone
+
+    def demote(self) -> "_HitsJoin":
+        clone = copy.copy(self)
+        clone.join_type = INNER
+        return clone
+
+    def promote(self) -> "_HitsJoin":
+        clone = copy.copy(self)
+        clone.join_type = LOUTER
+        return clone
+
+
+class _HitColumn(Expression):  # type: ignore[misc]
+    def __init__(self, alias: str, name: str, output_field: Any) -> None:
+        super().__init__(output_field)
+        self.alias, self.name = alias, name
+
+    def as_sql(self, compiler: Any, connection: Any) -> tuple[str, list[Any]]:
+        return f"{compiler.quote_name_unless_alias(self.alias)}.{self.name}", []
+
+    def relabeled_clone(self, change_map: dict[str, str]) -> "_HitColumn":
+        return _HitColumn(change_map.get(self.alias, self.alias), self.name, self.output_field)
