@@ -25,6 +25,7 @@ ALTER TABLE slosh.indexes RENAME efforts TO calibration;
 -- From PostgreSQL 18 on, this constraint is named after its column.
 ALTER TABLE slosh.indexes ALTER calibration DROP NOT NULL;
 ALTER TABLE slosh.indexes ALTER calibration SET NOT NULL;
+ALTER TABLE slosh.indexes SET (toast_tuple_target = 8160), ALTER calibration SET STORAGE MAIN;
 UPDATE slosh.indexes SET
     calibration = replace(replace(replace(replace(calibration::text,
         '"reach":', '"probe_ratio":'), '"alarm":', '"second_pass_ratio":'),

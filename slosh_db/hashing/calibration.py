@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ _LEVELS = (1, 10, 100)
 _RECALLS = (0.5, 0.8, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999)
 _NEIGHBORS = 128
 _FEWEST_QUERIES = 300
+_RIVALS = 4096
 _BUCKET_SHARE = 0.8  # of the misses that a recall allows; the sketch may cause the rest
 
 
@@ -31,8 +33,17 @@ class Calibration:
         self._squares = np.full(shape, np.inf)
         self._sketch_distances = np.full(shape, np.inf)
         self._codes = np.zeros((*shape, hasher.tables), np.int64)
+        # Every `_stride`-th sketch, to tell how long a short list gets beyond those neighbours.
+        self._rivals = self._probes.sketches[:0]
+        self._stride, self._count = 1, 0
 
     def observe(self, vectors: Vectors, codes: Ints, sketches: Sketches) -> None:
+        first = -self._count % self._stride
+        self._rivals = np.concatenate([self._rivals, sketches[first :: self._stride]])
+        self._count += len(vectors)
+        while len(self._rivals) > _RIVALS:
+            self._rivals, self._stride = self._rivals[::2], 2 * self._stride
+
         squares = self._squares_to(vectors)
         count, width = self._squares.shape
         nearer = squares < self._squares.max(axis=1, keepdims=True).astype(squares.dtype)
@@ -109,8 +120,12 @@ class Calibration:
             probe_ratio = max(probe_ratio, 0.5 * recall**8)
             sketch_ratio = min(sketch_ratio, 1 if self._hasher.bounded else float(by_sketch[-1]))
             usual = np.quantile((probe_costs <= probe_ratio * radii**2).sum(axis=1), 0.7)
-            probes = min(max(math.ceil(usual), 4, self._hasher.tables), probe_costs.shape[1] - 1)
+            probes = min(max(math.ceil(usual), 2, self._hasher.tables), probe_costs.shape[1] - 1)
             shortlist = np.quantile((sketched <= sketch_ratio * radii).sum(axis=1), 0.9)
+            if shortlist >= _NEIGHBORS:
+                shortlist = max(
+                    shortlist, np.quantile(self._rivals_within(sketch_ratio * radii, usable), 0.7)
+                )
             next_ratios = probe_costs[:, probes : probes + 1] / radii**2
             measured.append(
                 SearchParams(
@@ -129,7 +144,22 @@ class Calibration:
         if measured:
             shortlist = max(measured[-1].shortlist, proof.shortlist)
             proof = replace(proof, probes=measured[len(measured) // 2].probes, shortlist=shortlist)
+        # Where sketches rule out too little, a list so long makes an exact search scan at once.
+        if (unruled := int(np.median(self._rivals_within(radii, usable)))) > self._count // 4:
+            proof = replace(proof, shortlist=max(unruled, proof.shortlist))
         return [*measured, proof]
+
+    def _rivals_within(self, bounds: Floats, chosen: Any) -> Ints:
+        """For each chosen query, about how many sketches lie within its bound."""
+        if not self._hasher.bounded:
+            return np.zeros(1, np.int64)
+        counts: Ints = self._stride * np.count_nonzero(self._rival_squares[chosen] <= bounds**2, 1)
+        return counts
+
+    @cached_property
+    def _rival_squares(self) -> Floats:
+        sketches = self._probes.sketches.astype(np.float64)
+        return squared_distances(sketches, self._rivals.astype(np.float64))
 
     def _bucket_costs(self) -> Floats:
         """For each neighbour, the cost of the first probe that finds it."""

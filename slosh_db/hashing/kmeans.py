@@ -36,13 +36,14 @@ class KMeansHasher(Hasher):
 
     def probe(self, vectors: Vectors, precise: bool = True) -> Probes:
         centered = self._centered(vectors)
-        sketches = row_by_row(centered, self.arrays["axes"].T)
+        sketches = row_by_row(centered, self._projection)
         if precise or not self.settings["float32"]:
             costs = self._relative_squares(sketches.astype(np.float64))
         else:
             costs = row_by_row(sketches, self._float32_expansion[0])
             costs += self._float32_expansion[1]
-        costs -= costs.min(axis=1, keepdims=True)
+        # A reduction takes NumPy several times as long as finding one row's least number.
+        costs -= costs.item(costs.argmin()) if len(costs) == 1 else costs.min(axis=1, keepdims=True)
         return Probes(sketches, None, costs, row_norms(centered), None)
 
     def buckets_within(self, probes: Probes, row: int, radius: float) -> Ints:
@@ -83,6 +84,10 @@ class KMeansHasher(Hasher):
         return result
 
     @cached_property
+    def _projection(self) -> Vectors:
+        return self.arrays["axes"].T
+
+    @cached_property
     def _expansion(self) -> tuple[Floats, Floats]:
         return np.ascontiguousarray(-2 * self._centroids.T), row_norms(self._centroids) ** 2
 
@@ -121,7 +126,7 @@ class KMeans(HashFamily):
         self.sketch = options.whole("sketch", self.sketch, 0, sketch.WIDEST)
 
     def sample_size(self, count: int) -> int:
-        return max(10_000, 16 * self._bucket_count(count))
+        return max(10_000, 16 * self._bucket_count(count, math.inf))
 
     def train(self, sample: Vectors, count: int) -> Hasher:
         import faiss
@@ -131,7 +136,8 @@ class KMeans(HashFamily):
         sketches = (sample - arrays["center"]) @ arrays["axes"].T
         # Duplicates would leave centroids without a point of their own.
         _, distinct = np.unique(sketches.sum(axis=1, dtype=np.float64), return_index=True)
-        buckets = max(1, min(self._bucket_count(count), len(distinct) // 4))
+        wanted = self._bucket_count(count, sketch.intrinsic_dimension(sketches))
+        buckets = max(1, min(wanted, len(distinct) // 4))
         means = faiss.Kmeans(
             sketches.shape[1], buckets, niter=4, seed=self.seed, min_points_per_centroid=1
         )
@@ -151,5 +157,7 @@ class KMeans(HashFamily):
         }
         return KMeansHasher(settings, arrays | {"centroids": centroids})
 
-    def _bucket_count(self, count: int) -> int:
-        return self.buckets or min(round(6 * math.sqrt(count)), count // 16 + 1, _MOST_BUCKETS)
+    def _bucket_count(self, count: int, dimension: float) -> int:
+        """A search reads every centroid, and the rows of about (dimension / 3)² buckets."""
+        balanced = min(max(dimension / 3, 1.25), 4) * math.sqrt(count)
+        return self.buckets or min(round(balanced), count // 16 + 1, _MOST_BUCKETS)

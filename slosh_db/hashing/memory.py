@@ -17,6 +17,7 @@ class MemoryBuckets:
         self._faiss = faiss
         self._index = faiss.IndexIVFFlat(faiss.IndexFlatL2(width), width, buckets)
         self._index.is_trained = True  # the codes come with the rows
+        self._probes = 1
 
     @staticmethod
     def bytes_for(count: int, width: int) -> int:
@@ -38,33 +39,33 @@ class MemoryBuckets:
 
     def nearest(self, sketches: Vectors, codes: Ints, count: int) -> tuple[Ints, Vectors]:
         """For each sketch, the nearest ids in its buckets (or -1), and their squared distances."""
-        if self._index.nprobe != codes.shape[1]:  # faiss is slow to set an attribute
-            self._index.nprobe = codes.shape[1]
+        squares = np.empty((len(sketches), count), np.float32)
+        found = np.empty(squares.shape, np.int64)
+        given = np.ascontiguousarray(sketches, np.float32), np.ascontiguousarray(codes, np.int64)
+        points, lists = map(pointer := self._faiss.swig_ptr, given)
+        self._probe(codes.shape[1])
+        unused = np.zeros(codes.shape, np.float32)  # distances to the centroids
+        # The C function, since its Python wrapper takes as long as the search.
         with self._one_thread() if len(sketches) > 1 else nullcontext():
-            squares, found = self._index.search_preassigned(sketches, count, codes, None)
+            self._index.search_preassigned_c(
+                len(sketches), points, count, lists, *map(pointer, (unused, squares, found)), False
+            )
         return found, squares
 
-    def within(
-        self, sketches: Vectors, codes: list[Ints], bounds: list[float], most: int
-    ) -> list[list[int] | None]:
-        """For each sketch, the ids within its bound, or None if there are `most` or more."""
-        padded = np.full((len(codes), max(map(len, codes))), -1)
-        for line, own in zip(padded, codes, strict=True):
-            line[: len(own)] = own
-        limits = np.square(bounds)[:, None]
-        results: list[list[int] | None] = [None] * len(codes)
-        rows, count = np.arange(len(codes)), 0
-        while len(rows) and count < most:
-            count = min(most, 16 * count or 64)
-            found, squares = self.nearest(sketches[rows], padded[rows], count)
-            inside = (squares <= limits[rows]) & (found >= 0)
-            for row, ids, size in zip(
-                rows.tolist(), found, inside.sum(axis=1).tolist(), strict=True
-            ):
-                if size < count:
-                    results[row] = ids[:size].tolist()
-            rows = rows[inside[:, -1]]
-        return results
+    def within(self, sketch: Vectors, codes: Ints, bound: float) -> list[int]:
+        """The ids in these buckets whose sketches lie within `bound`."""
+        if not len(codes):
+            return []
+        self._probe(len(codes))
+        below = np.nextafter(np.float32(min(bound**2, 3e38)), np.float32(np.inf))
+        ids: list[int] = self._index.range_search_preassigned(
+            sketch[None], below, codes[None], None
+        )[2].tolist()
+        return ids
+
+    def _probe(self, buckets: int) -> None:
+        if self._probes != buckets:  # faiss is slow to set an attribute, or to read one
+            self._index.nprobe = self._probes = buckets
 
     @contextmanager
     def _one_thread(self) -> Iterator[None]:

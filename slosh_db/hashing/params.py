@@ -30,7 +30,8 @@ class SearchParams:
         # What a sketch leaves out of a distance does not grow with the distance.
         scale = min(radius, self.median_radius) if self.sketch_ratio < 1 else radius
         bound = math.sqrt(radius**2 + (self.sketch_ratio**2 - 1) * scale**2)
-        return bound + ROUNDING * (norm + radius)
+        # Only a proof must allow for the worst rounding.
+        return bound + ROUNDING * (1 if self.probe_ratio is None else 0.05) * (norm + radius)
 
 
 def choose(

@@ -1,6 +1,8 @@
 """Run a plan's steps, each for many queries in one round trip."""
 
 import json
+import math
+import struct
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,6 +32,8 @@ class CacheBehind(Exception):
         self.doubtful = doubtful
 
 
+_SHORT_LIST = 40
+
 # What the server replies in place of answers.
 _REFUSALS = {"changed": DefinitionChanged, "restricted": Restricted, "written": CacheBehind}
 
@@ -44,6 +48,7 @@ class SearchBackend:
         self._definition = definition
         self._request = request
         self._vectors = vectors
+        self.matches: int | None = None  # at least so many sets match, if a scan has counted
 
     def run(self, plan: Plan) -> list[Answer]:
         try:
@@ -65,7 +70,10 @@ class SearchBackend:
         return self._send(rows, [{"recall": self._request.recall}] * len(rows))
 
     def scan(self, step: Scan) -> list[Answer]:
-        return self._send(step.rows, [{"budget": step.budget}] * len(step.rows))
+        answers = self._send(step.rows, [{"budget": step.budget}] * len(step.rows))
+        if step.budget is not None:
+            self.matches = answers[0].seen
+        return answers
 
     def probe(self, step: Probe) -> list[Answer]:
         sent = [{"codes": _literal(codes), "size": step.shortlist} for codes in step.codes]
@@ -112,7 +120,7 @@ class SearchBackend:
         ]
 
     def _call(self, query: str, *params: object) -> Any:
-        definition, (k, _, radius, path, _) = self._definition, self._request
+        definition, (k, _, radius, path, *_) = self._definition, self._request
         given = (definition.collection_id, definition.version, *params, k, path, radius)
         reply = json.loads(self._session.call(query, given))
         if isinstance(reply, str):
@@ -145,12 +153,12 @@ class CachedBackend(SearchBackend):
         regions = step.regions
         with self._cache.lock:
             snapshot = self._cache.snapshot
-            rows, codes, bounds, _ = map(list, zip(*regions, strict=True))
-            found = self._cache.buckets.within(step.sketches[rows], codes, bounds, step.most)
+            within = self._cache.buckets.within
+            found = [within(step.sketches[row], codes, bound) for row, codes, bound, _ in regions]
         results: list[Answer | None] = [None] * len(regions)
         asked = {}
         for i, (region, ctids) in enumerate(zip(regions, found, strict=True)):
-            if ctids is None:
+            if len(ctids) >= step.most:
                 continue
             known = set(region.first.ctids if region.first else ())
             if region.first is not None and known.issuperset(ctids):
@@ -160,7 +168,8 @@ class CachedBackend(SearchBackend):
         if asked:
             size = max(1, *map(len, asked.values()))
             listed = [own + [-1] * (size - len(own)) for own in asked.values()]
-            reranked = self._rerank([rows[i] for i in asked], np.array(listed), listed, snapshot)
+            rows = [regions[i].row for i in asked]
+            reranked = self._rerank(rows, np.array(listed), listed, snapshot)
             for i, answer in zip(asked, reranked, strict=True):
                 results[i] = Answer(*answer)
         return results
@@ -168,23 +177,48 @@ class CachedBackend(SearchBackend):
     def _rerank(
         self, rows: list[int], ctids: Ints, listed: list[list[int]], snapshot: str | None
     ) -> list[Any]:
-        now, *answers = self._call(
-            "rerank_ctids",
-            self._definition.generation,
-            self._cache.epoch,
-            snapshot,
-            wire.real_array(_some(self._vectors, rows)),
-            self._vectors.shape[1],
-            wire.tid_array(ctids),
-            ctids.shape[1],
-        )
+        if len(rows) == 1 and ctids.size <= 3 * self._request.k + _SHORT_LIST:
+            now, *answers = self._rerank_here(self._vectors[rows[0]], ctids, snapshot)
+        else:
+            now, *answers = self._call(
+                "rerank_ctids",
+                self._definition.generation,
+                self._cache.epoch,
+                snapshot,
+                wire.real_array(_some(self._vectors, rows)),
+                self._vectors.shape[1],
+                wire.tid_array(ctids),
+                ctids.shape[1],
+            )
         if now != snapshot:
             self._cache.still_whole(snapshot, now)
-        # Without any hit the count is unknown. The search then widens, or it has its answer.
+        # Without any hit the count may be unknown. The search then widens, or it has its answer.
         gaps = [i for i, own in enumerate(listed) if 0 < answers[i][3] < len(own) - own.count(-1)]
         if gaps:
             raise CacheBehind(ctids[gaps])
         return list(answers)
+
+    def _rerank_here(self, vector: Vectors, ctids: Ints, snapshot: str | None) -> list[Any]:
+        """For one short list, a plain statement and a sort in Python beat PL/pgSQL."""
+        definition, (k, _, radius, path, *_) = self._definition, self._request
+        live = definition.collection_id, definition.version, definition.generation
+        asked = wire.vector(vector), wire.tid_array(ctids), path
+        result = self._session.result("measure_ctids", (*live, self._cache.epoch, snapshot, *asked))
+        cell, count = result.get_value, result.ntuples - 1
+        if (now := cell(count, 1).decode()) in _REFUSALS:
+            raise _REFUSALS[now]
+        distances = struct.unpack(f">{count}d", b"".join([cell(row, 0) for row in range(count)]))
+        # A set that the filter leaves out comes without its key.
+        found = [(far, cell(row, 1), row) for row, far in enumerate(distances)]
+        if path is not None or radius is not None:
+            limit = math.inf if radius is None else radius
+            found = [one for one in found if one[1] and one[0] <= limit]
+        best = sorted(found)[:k]
+        metadata = json.loads(b"[%b]" % b",".join([cell(row, 2) for _, _, row in best]))
+        return [
+            now,
+            ([key.decode() for _, key, _ in best], [one[0] for one in best], metadata, count),
+        ]
 
 
 def _some(matrix: Any, rows: list[int]) -> Any:

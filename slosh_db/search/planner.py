@@ -19,7 +19,7 @@ from slosh_db.hashing.base import Probes
 from slosh_db.hashing.params import SearchParams
 from slosh_db.search.steps import Answer, Plan, Probe, RangeSearch, Region, Request, Scan, Step
 
-_FIRST_BUDGET = 2000  # so few matching sets are quicker to scan than to probe for
+FEW_SETS = 2000  # so few matching sets are quicker to scan than to probe for
 
 _Steps = Generator[Step, Sequence[Any], None]
 
@@ -49,8 +49,12 @@ class _IndexSearch:
     def run(self, vectors: Vectors) -> _Steps:
         if self.params.probe_ratio is None and not self.hasher.bounded:
             return
-        probes = self.hasher.probe(vectors, precise=self.params.probe_ratio is None)
         rows = list(range(len(vectors)))
+        if self.request.few_match and self.request.radius is None:
+            yield from self._scan_if_few(rows, FEW_SETS)
+            if not (rows := [row for row in rows if row not in self.found]):
+                return
+        probes = self.hasher.probe(vectors, precise=self.params.probe_ratio is None)
         if self.request.radius is None:
             yield from self._first_pass(probes, rows)
         else:
@@ -63,7 +67,7 @@ class _IndexSearch:
                     self.found[region.row] = answer
 
     def _first_pass(self, probes: Probes, rows: list[int]) -> _Steps:
-        params, budget = self.params, _FIRST_BUDGET
+        params, budget = self.params, FEW_SETS
         while rows and params.shortlist <= self.longest:
             codes, next_costs = probes.cheapest(rows, params.probes)
             tried = yield Probe(rows, probes.sketches, codes, params.shortlist)
@@ -79,10 +83,13 @@ class _IndexSearch:
             if not short:
                 return
             if rare and self.request.filter is not None:
-                scanned = yield Scan(rare, budget)
-                self.found |= {r: a for r, a in zip(rare, scanned, strict=True) if a.seen < budget}
+                yield from self._scan_if_few(rare, budget)
             rows = [row for row in short if row not in self.found]
             params, budget = _widened(params), 8 * budget
+
+    def _scan_if_few(self, rows: list[int], budget: int) -> _Steps:
+        scanned = yield Scan(rows, budget)
+        self.found |= {r: one for r, one in zip(rows, scanned, strict=True) if one.seen < budget}
 
     def _settle(
         self,

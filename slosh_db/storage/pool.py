@@ -5,7 +5,7 @@ import threading
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import psycopg
@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 _MOST_IDLE = 8
 _TURN_SECONDS = 30
+_ANY_CONNECTION = nullcontext()
 
 _pools: "weakref.WeakSet[Pool]" = weakref.WeakSet()
 _inherited: list[object] = []  # collecting these would send a rollback down a parent's socket
@@ -51,7 +52,7 @@ class Pool:
     def session(self) -> Iterator[Session]:
         if self._closed:
             raise InvalidInput("this database has been closed")
-        with nullcontext() if self._single is None else self._single.turn() as source:
+        with _ANY_CONNECTION if self._single is None else self._single.turn() as source:
             session = self._borrow(source)
             connection = session.connection
             try:
@@ -141,8 +142,10 @@ class Pool:
         self._single = self._single and _SingleConnection(self.engine)
 
     def _borrow(self, source: sqlalchemy.pool.Pool | None) -> Session:
-        with suppress(IndexError):
+        try:
             return self._idle.pop()
+        except IndexError:
+            pass
         with translated():
             return Session((source or self.engine.pool).connect(), self.server)
 

@@ -80,10 +80,14 @@ class Session:
         cursor = self._cursor().execute(statement, params, prepare=False, binary=params is not None)
         return cursor.fetchall() if cursor.rownumber is not None else []
 
-    def call(self, query: str, params: Sequence[object]) -> str:
-        """The one value of a search's statement."""
+    def result(self, query: str, params: Sequence[object]) -> Any:
+        """libpq's own result of a search's statement, with its values in binary."""
         prepared = self._prepared if self.server.prepares else None
-        return direct.call(self.connection, query, self._statement(query), params, prepared)
+        return direct.result(self.connection, query, self._statement(query), params, prepared)
+
+    def call(self, query: str, params: Sequence[object]) -> str:
+        """The one value of a search's statement, which is text."""
+        return str(self.result(query, params).get_value(0, 0).decode())
 
     def run(self, query: str, /, **params: Any) -> list[Row]:
         return self.execute(self._statement(query), _adapted(params))

@@ -55,6 +55,10 @@ def vectors(rows: Vectors) -> list[Field]:
     return _fixed(rows.astype(">f4"), struct.pack(">hh", rows.shape[1], 0))
 
 
+def vector(values: Vectors) -> bytes:
+    return _length(len(values) << 16) + values.astype(">f4").tobytes()
+
+
 def bit_strings(rows: NDArray[np.uint8]) -> list[Field]:
     return _fixed(rows, _length(8 * rows.shape[1]))
 

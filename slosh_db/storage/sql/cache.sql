@@ -8,8 +8,8 @@ CREATE OR REPLACE FUNCTION slosh._epoch()
 RETURNS text LANGUAGE sql STABLE AS $$
     SELECT CASE WHEN NOT pg_is_in_recovery() AND to_regclass('pg_catalog.pg_dist_node') IS NULL
         THEN concat_ws(
-            '/', date_part('epoch', pg_postmaster_start_time()),
-            date_part('epoch', pg_stat_get_bgwriter_stat_reset_time()),
+            '/', extract(epoch FROM pg_postmaster_start_time()),
+            extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time()),
             pg_relation_filenode('slosh.vectors')) END
 $$;
 
@@ -25,6 +25,22 @@ RETURNS SETOF slosh.buckets LANGUAGE sql STABLE AS $$
     WHERE b.index_id = $1 AND b.written = ANY (ARRAY(SELECT pg_snapshot_xip($2)::text::bigint))
 $$;
 
+-- The present snapshot, if a copy that was whole at `snapshot` still is. Or else why it is not.
+CREATE OR REPLACE FUNCTION slosh._check_cache(
+    collection_id integer, version bigint, snapshot pg_snapshot
+) RETURNS text LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    collection slosh.collections;
+BEGIN
+    SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id;
+    IF collection.version IS DISTINCT FROM version OR slosh._has_policy(collection.name) THEN
+        RETURN 'changed';
+    ELSIF EXISTS (SELECT FROM slosh._written_since(collection.index_id, snapshot)) THEN
+        RETURN 'written';
+    END IF;
+    RETURN pg_current_snapshot();
+END $$;
+
 -- As slosh._rerank, for many queries: `numbers` holds `length` numbers for each, and `ctids`
 -- holds `size` ctids. The answer is a JSON list: a snapshot at which the client's copy is still
 -- whole, then one answer for each query. Or it is a JSON string that says why the copy is not.
@@ -36,15 +52,12 @@ CREATE OR REPLACE FUNCTION slosh._rerank_ctids(
 #variable_conflict use_variable
 DECLARE
     now text := pg_current_snapshot();
-    collection slosh.collections;
 BEGIN
     -- The same snapshot means that nothing at all was committed.
     IF now <> snapshot::text THEN
-        SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id;
-        IF collection.version IS DISTINCT FROM version OR slosh._has_policy(collection.name) THEN
-            RETURN '"changed"';
-        ELSIF EXISTS (SELECT FROM slosh._written_since(collection.index_id, snapshot)) THEN
-            RETURN '"written"';
+        now := slosh._check_cache(collection_id, version, snapshot);
+        IF now IN ('changed', 'written') THEN
+            RETURN to_json(now);
         END IF;
     END IF;
 

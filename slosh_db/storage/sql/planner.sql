@@ -47,7 +47,7 @@ BEGIN
         IF params.shortlist > longest THEN
             RETURN;
         END IF;
-        probed := slosh._probes(index, hashed.sketch, hashed.functions, 4 * params.probes);
+        probed := slosh._probes(index, hashed.sketch, hashed.functions, 2 * params.probes + 2);
         wanted := probed.codes[:params.probes];
         EXIT WHEN radius IS NOT NULL;
         listed := slosh._shortlist(
@@ -81,7 +81,8 @@ BEGIN
     bound := (
         sqrt(reached ^ 2 + (params.sketch_ratio ^ 2 - 1) * CASE
             WHEN params.sketch_ratio < 1 THEN least(reached, params.median_radius) ELSE reached END ^ 2)
-        + 2e-5 * (hashed.norm + reached)) / hashed.scale;
+        + CASE WHEN params.probe_ratio IS NULL THEN 2e-5 ELSE 1e-6 END * (hashed.norm + reached)
+    ) / hashed.scale;
     IF params.probe_ratio IS NULL THEN
         wanted := slosh._buckets_within(index.id, hashed.sketch, probed.codes[1], bound);
     ELSIF radius IS NOT NULL OR probed.costs[params.probes + 1] <= params.second_pass_ratio * reached ^ 2 THEN

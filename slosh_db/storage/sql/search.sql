@@ -32,17 +32,20 @@ CREATE OR REPLACE FUNCTION slosh.search(
 ) RETURNS TABLE (key text, distance float8, metadata jsonb) LANGUAGE plpgsql STABLE ROWS 10 AS $$
 DECLARE
     target slosh.collections := slosh._collection(collection);
-    length integer := cardinality(slosh._array(target.id, 'origin'));
+    length integer;
 BEGIN
     PERFORM slosh._check_search(k, recall);
-    IF vector_dims(embedding) <> length THEN
-        PERFORM slosh._refuse(
-            'the query vector has %s numbers, not %s',
-            vector_dims(embedding)::text, length::text);
-    ELSIF vector_norm(embedding) > 1e17 THEN
+    IF vector_norm(embedding) > 1e17 THEN
         PERFORM slosh._refuse('the query vector is too long for float32 distances');
     END IF;
     RETURN QUERY SELECT * FROM slosh._hits(target, embedding, k, NULL, filter, recall, keys);
+EXCEPTION WHEN data_exception THEN
+    length := cardinality(slosh._array(target.id, 'origin'));
+    IF vector_dims(embedding) <> length THEN
+        PERFORM slosh._refuse(
+            'the query vector has %s numbers, not %s', vector_dims(embedding)::text, length::text);
+    END IF;
+    RAISE;
 END $$;
 
 -- NULL if the role can see no such set.

@@ -7,6 +7,17 @@ SELECT slosh._run_steps($1, $2, $3, $4, $5, $6, $7, $8, $9, $10);
 -- name: rerank_ctids
 SELECT slosh._rerank_ctids($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12);
 
+-- name: measure_ctids
+-- What slosh._rerank_ctids does, for one query and without the sort. The last row is the verdict.
+SELECT {vector}.l2_distance(embedding, $6),
+       CASE WHEN $8::jsonpath IS NULL OR metadata @? $8 THEN key END, metadata::text
+FROM slosh.vectors WHERE ctid = ANY ($7) AND collection_id + 0 = $1 AND generation + 0 = $3
+UNION ALL
+SELECT NULL,
+       CASE WHEN slosh._epoch() IS DISTINCT FROM $4 THEN 'changed'
+            WHEN pg_current_snapshot()::text = $5 THEN $5
+            ELSE slosh._check_cache($1, $2, $5::pg_snapshot) END, NULL;
+
 -- name: snapshot
 -- A logical subscriber's rows carry another server's transaction ids, so it has no epoch. Nor has
 -- a collection with a policy, since what a role sees of it may change with each statement.

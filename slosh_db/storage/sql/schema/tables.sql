@@ -115,6 +115,7 @@ ALTER TABLE slosh.sets SET (toast_tuple_target = 8160),
     ALTER points SET STORAGE EXTERNAL, ALTER weights SET STORAGE EXTERNAL;
 ALTER TABLE slosh.vectors SET (toast_tuple_target = 8160), ALTER embedding SET STORAGE MAIN;
 ALTER TABLE slosh.index_vectors SET (toast_tuple_target = 8160), ALTER numbers SET STORAGE MAIN;
+ALTER TABLE slosh.indexes SET (toast_tuple_target = 8160), ALTER calibration SET STORAGE MAIN;
 ALTER TABLE slosh.buckets ALTER sketch SET STORAGE PLAIN, ALTER signature SET STORAGE PLAIN;
 ALTER TABLE slosh.collection_arrays
     ALTER numbers SET STORAGE EXTERNAL, ALTER rows SET STORAGE EXTERNAL;
