@@ -6,7 +6,6 @@ from pathlib import Path
 
 import click
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from slosh_db import Record
 from slosh_db.base.points import Floats
@@ -29,18 +28,12 @@ def pixel_points(image: np.ndarray) -> Floats:
     return np.ascontiguousarray(np.argwhere(image)[:, ::-1] / 28)
 
 
-def patches(image: np.ndarray) -> Floats:
-    """The image's inked 4 x 4 patches, at every second pixel, as 16-D points."""
-    windows = sliding_window_view(image, (4, 4))[::2, ::2].reshape(-1, 16)
-    return windows[windows.any(axis=1)] / 255
-
-
-def records(folder: Path, part: str, count: int | None = None, shape=pixel_points) -> list[Record]:
+def records(folder: Path, part: str, count: int | None = None) -> list[Record]:
     pixels, labels = images(folder, part)
     return [
         Record(
             f"{part}-{i}",
-            shape(image),
+            pixel_points(image),
             {"label": int(labels[i]), "half": i % 2, "percent": i % 100, "permille": i % 1000},
         )
         for i, image in enumerate(pixels[:count])

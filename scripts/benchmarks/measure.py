@@ -44,16 +44,23 @@ class Contender:
     def ms(self) -> float:
         return 1000 * float(np.median(self.seconds))
 
+    @property
+    def slow_ms(self) -> float:
+        return 1000 * float(np.quantile(self.seconds, 0.99))
+
     def __str__(self) -> str:
         return f"{self.ms:.2f} ms ({self.setting}, recall {self.recall:.4f})"
 
 
 def race(
-    contenders: list[Contender], queries: Sequence[Floats], truths: Sequence[set[str]]
+    contenders: list[Contender],
+    queries: Sequence[Floats],
+    truths: Sequence[set[str]],
+    warm_up: int = 200,
 ) -> None:
     """All take turns every few queries, so that a busy moment of the machine hits them alike."""
     for one in contenders:
-        for query in queries[-min(200, (one.most_queries or 2000) // 10) :]:
+        for query in queries[-min(warm_up, (one.most_queries or len(queries)) // 10) :]:
             one.search(query)
     random = np.random.default_rng(0)
     for start in range(0, len(queries), _TURN):
@@ -64,13 +71,6 @@ def race(
                 seconds, keys = timed(one.search, query)
                 one.seconds.append(seconds)
                 one.found += len(truth.intersection(keys))
-
-
-def fastest(contenders: list[Contender], name: str, recall: float = 0.99) -> Contender:
-    """The quickest setting that reaches `recall`, or failing that the one that comes closest."""
-    named = [one for one in contenders if one.name == name]
-    enough = [one for one in named if one.recall >= recall]
-    return min(enough, key=lambda one: one.ms) if enough else max(named, key=lambda one: one.recall)
 
 
 def brute_force(keys: Sequence[str], stored: Floats, queries: Floats) -> list[set[str]]:
