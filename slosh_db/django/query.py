@@ -144,13 +144,13 @@ class _Search:
         parts |= {
             "matching": self._keys(among.filter(**{f"{field.name}__isnull": False})),
             "table": lambda connection: connections.place_of(connection, field).table,
-            "collection": field.link.collection,
-            "unattached": field.link.collection,
+            "about": search.about(field.link, self._key.column, field.column),
         }
         template = search.template(query, self._how, bool(self._rows.query.where))
+        shortcut = search.shortcut(query, self._how)
         found = self._rows.all()
         key = found.query.resolve_ref(self._key.name)
-        alias = found.query.join(_HitsJoin(template, parts, key.alias, key.target.column))
+        alias = found.query.join(_HitsJoin(template, shortcut, parts, key))
         found = found.annotate(distance=_HitColumn(alias, "distance", FloatField()))
         found = found.order_by(_HitColumn(alias, "place", BigIntegerField()))
         return found if self._how.rerank is None else self._reranked(found, own)
@@ -191,25 +191,31 @@ class _HitsJoin:
     nullable = False
     filtered_relation = join_field = None
 
-    def __init__(self, template: str, parts: dict[str, Any], parent: str, key_column: str) -> None:
-        self._template, self._parts, self._key_column = template, parts, key_column
-        self.parent_alias = parent
+    def __init__(
+        self, template: str, shortcut: str | None, parts: dict[str, Any], key: Any
+    ) -> None:
+        self._template, self._shortcut, self._parts = template, shortcut, parts
+        self._key_column, self.parent_alias = key.target.column, key.alias
         self.table_alias = self.table_name
         self.join_type = INNER
 
     def as_sql(self, compiler: Any, connection: Any) -> tuple[str, list[Any]]:
-        rendered, params = {}, []
-        for name in search.part_names(self._template):
-            part = self._parts[name]
+        def compiled(part: Any) -> Any:
             if hasattr(part, "as_sql"):
-                rendered[name], some = part.as_sql(compiler, connection)
-            else:
-                rendered[name], some = "%s", [part(connection) if callable(part) else part]
+                return part.as_sql(compiler, connection)
+            return "%s", [part(connection) if callable(part) else part]
+
+        matching, template = compiled(self._parts["matching"]), self._template
+        if self._shortcut is not None and search.is_whole_table(matching[0]):
+            template = self._shortcut
+        rendered, params = {}, []
+        for name in search.part_names(template):
+            rendered[name], some = matching if name == "matching" else compiled(self._parts[name])
             params += some
         alias = compiler.quote_name_unless_alias(self.table_alias)
         parent = compiler.quote_name_unless_alias(self.parent_alias)
         key = f"{parent}.{connection.ops.quote_name(self._key_column)}"
-        hits = self._template.format_map(rendered)
+        hits = template.format_map(rendered)
         return f"{self.join_type} {hits} {alias} ON ({key} = {alias}.id)", params
 
     def relabeled_clone(self, change_map: dict[str, str]) -> "_HitsJoin":

@@ -2,7 +2,7 @@
 
 import re
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import Any
@@ -15,15 +15,9 @@ from slosh_db.errors import InvalidInput
 from slosh_db.orm import connections
 from slosh_db.orm.column import PointsType, named_column, set_columns
 from slosh_db.orm.frozen import FrozenArray
+from slosh_db.orm.hits import Late
 from slosh_db.orm.shared import arrays, encoders, indexing
 from slosh_db.storage import address
-
-
-class Late:
-    """A parameter whose value comes from the connection and the options that it is run with."""
-
-    def __init__(self, value: Callable[[Connection, Any], Any]) -> None:
-        self.value = value
 
 
 @event.listens_for(Engine, "before_execute")
@@ -45,7 +39,7 @@ def _before_statement(
         if isinstance(table, Table) and connection.dialect.name == "postgresql":
             for column, _ in set_columns(table):
                 _before_write(connection, context, table, column)
-    if "slosh._query_by" in statement:
+    if "slosh._query_" in statement:
         parameters = _resolved(parameters, connection, context.execution_options)
     return statement, parameters
 

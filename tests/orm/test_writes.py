@@ -133,7 +133,7 @@ def test_an_emptied_table_takes_a_new_origin(scan, engine):
 def test_a_query_reaches_the_server_exactly(sql, one):
     points, weights = one
     sent = packed(checked_query(np.vstack([points, [[5e-324, -1e100]]]), None, 2))
-    assert sql.execute("SELECT slosh._unpacked(%(points)s, %(dim)s)", sent).fetchone()[0] == [
+    assert sql.execute("SELECT slosh._unpacked(%(points)s, 2)", sent).fetchone()[0] == [
         *points.tolist(),
         [5e-324, -1e100],
     ]

@@ -6,6 +6,8 @@ top k. The search first takes the nearest sets and keeps those that match, in ev
 Only if too few do are the matching keys listed.
 """
 
+import json
+import re
 from collections.abc import Sequence
 from functools import lru_cache
 from string import Formatter
@@ -17,13 +19,20 @@ from slosh_db.base.points import PointSet, check_set
 from slosh_db.catalog.encoder import Encoder
 from slosh_db.errors import InvalidInput
 from slosh_db.orm.shared import Run, encoders
+from slosh_db.orm.shared.link import Link
 from slosh_db.search import rerank
 from slosh_db.search.options import SearchOptions
 from slosh_db.storage import schema, script
 
-_COLLECTION = "CAST(CAST({table} AS text) AS regclass), {collection}, {unattached}"
-BY_POINTS = f"_query_by_points({_COLLECTION}, {{offer}}, {{points}}, {{dim}}, {{weights}})"
-BY_ROW = f'_query_by_row({_COLLECTION}, slosh._key_texts(ARRAY{{row}}) COLLATE "default", {{key}})'
+_COLUMN = "CAST(CAST({table} AS text) AS regclass), CAST(CAST({about} AS text) AS jsonb)"
+_POINTS = f"{_COLUMN}, {{offer}}, {{points}}, {{weights}}"
+BY_POINTS = f"_query_by_points({_POINTS})"
+BY_ROW = f'_query_by_row({_COLUMN}, slosh._key_texts(ARRAY{{row}}) COLLATE "default", {{key}})'
+
+_NAME = r'(?:"[^"]*"|[\w.\[\]])+'
+_WHOLE_TABLE = re.compile(
+    rf"\(SELECT {_NAME}( AS {_NAME})?\s+FROM {_NAME}\s+WHERE {_NAME} IS NOT NULL\)"
+)
 
 # A NULL that has the type of the keys.
 _ALL = "(SELECT ARRAY[id] FROM slosh_matching WHERE false)"
@@ -40,7 +49,7 @@ def template(query: str, how: SearchOptions, filtered: bool) -> str:
         hits = _hits(how.candidates, "{radius}", how.recall, _ALL)
         return f"{start} SELECT hit.* FROM slosh_query, {hits} WHERE {_MATCHES})"
 
-    k, offset = how.candidates, 0 if how.rerank else how.page.start
+    k, offset = how.candidates, _offset(how)
     sizes = [k + (query == BY_ROW), 3 * k + 10, 30 * k + 200][filtered:]
     listed = _hits(k, "NULL", how.recall, "ARRAY(TABLE slosh_matching)")
     return (
@@ -52,6 +61,29 @@ def template(query: str, how: SearchOptions, filtered: bool) -> str:
         " WHERE NOT EXISTS (TABLE slosh_near)"
         + (f" ORDER BY place OFFSET {offset})" if offset else ")")
     )
+
+
+def shortcut(query: str, how: SearchOptions) -> str | None:
+    """A template that does the same, where `matching` turns out to be the whole table."""
+    if query != BY_POINTS or how.radius is not None:
+        return None
+    return (
+        f"(SELECT * FROM slosh._query_whole_table({_POINTS}, {how.candidates}, {how.recall!r},"
+        " (SELECT ARRAY[id] FROM {matching} AS matching (id) WHERE false))"
+        f" WHERE place > {_offset(how)})"
+    )
+
+
+def is_whole_table(matching: str) -> bool:
+    """Only its SQL tells, since an ORM adds some conditions as it writes that."""
+    return _WHOLE_TABLE.fullmatch(matching) is not None
+
+
+def about(link: Link, key_column: str, points_column: str, schema_name: str | None = None) -> str:
+    """See slosh._searched_collection. `schema_name` is given for a tenant's table."""
+    name = link.collection
+    names = {"declared": name, "unattached": f"{schema_name}.{name}" if schema_name else name}
+    return json.dumps(names | {"dim": link.dim, "key": key_column, "points": points_column})
 
 
 @lru_cache(256)
@@ -69,7 +101,7 @@ def checked_query(points: ArrayLike, weights: ArrayLike | None, dim: int) -> Poi
 def packed(query: PointSet) -> dict[str, Any]:
     """The parameters from which the server embeds the query, if it passes over the offer."""
     points, weights = (one if one is None else one.astype(">f8").tobytes() for one in query)
-    return {"points": points, "dim": query.points.shape[1], "weights": weights}
+    return {"points": points, "weights": weights}
 
 
 def offer(run: Run, place: encoders.Place, query: PointSet) -> str | None:
@@ -102,6 +134,11 @@ def _encoder(run: Run, place: encoders.Place) -> Encoder:
         schema.require_current(schema.installed(run))
         raise InvalidInput(f"a rerank needs a collection that follows the table {place.table}")
     return copy.encoder
+
+
+def _offset(how: SearchOptions) -> int:
+    """A rerank cuts its page afterwards."""
+    return 0 if how.rerank else int(how.page.start)
 
 
 def _hits(k: int | str, radius: str, recall: float, among: str) -> str:

@@ -20,29 +20,36 @@ BEGIN
     RETURN ARRAY(SELECT numbers[i:i + width - 1] FROM generate_series(1, cardinality(numbers), width) i);
 END $$;
 
+-- `about` describes a set column: its collection as "declared", the "key" and "points" columns, its
+-- "dim", and the collection to take if it is "unattached", as when the table is a view.
+CREATE OR REPLACE FUNCTION slosh._searched_collection(source regclass, about jsonb)
+RETURNS slosh.collections LANGUAGE sql STABLE AS $$
+    SELECT slosh._collection(
+        coalesce(slosh._column_collection(source, about ->> 'declared'), about ->> 'unattached'))
+$$;
+
 -- A set column's collection, and a query's vector: the offered one, or else that of the points.
--- `unattached` is the collection's name if it does not follow the table, as when that is a view.
 CREATE OR REPLACE FUNCTION slosh._query_by_points(
-    source regclass, declared text, unattached text, offer text, points bytea, dim integer,
-    weights bytea, OUT collection slosh.collections, OUT query vector
+    source regclass, about jsonb, offer text, points bytea, weights bytea,
+    OUT collection slosh.collections, OUT query vector
 ) LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 BEGIN
-    collection := slosh._collection(coalesce(slosh._column_collection(source, declared), unattached));
+    collection := slosh._searched_collection(source, about);
     IF starts_with(offer, slosh._stamp(collection)) THEN
         query := substr(offer, length(slosh._stamp(collection)) + 1);
     ELSE
         query := slosh._search_vector(
-            collection, slosh._unpacked(points, dim), slosh._unpacked(weights, 0));
+            collection, slosh._unpacked(points, (about -> 'dim')::integer), slosh._unpacked(weights, 0));
     END IF;
 END $$;
 
 -- The same for a query by a row. `keys` holds its key, or nothing if there is no such row.
 CREATE OR REPLACE FUNCTION slosh._query_by_row(
-    source regclass, declared text, unattached text, keys text[], shown text,
+    source regclass, about jsonb, keys text[], shown text,
     OUT collection slosh.collections, OUT query vector
 ) LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 BEGIN
-    collection := slosh._collection(coalesce(slosh._column_collection(source, declared), unattached));
+    collection := slosh._searched_collection(source, about);
     IF keys = '{}' THEN
         PERFORM slosh._no_such_set(collection.name, shown);
     END IF;
@@ -93,4 +100,31 @@ BEGIN
     SELECT hit.id, hit.distance, hit.place
     FROM unnest(ids, hits.keys, hits.distances) WITH ORDINALITY AS hit (id, key, distance, place)
     WHERE hit.id::text COLLATE "C" = hit.key;
+END $$;
+
+-- A whole search by points among all rows of a table. One call is far quicker to plan than the
+-- statement that filters need. It keeps the caller's search path, which has the key's operators.
+CREATE OR REPLACE FUNCTION slosh._query_whole_table(
+    source regclass, about jsonb, offer text, points bytea, weights bytea, k integer, recall float8,
+    no_keys anyarray
+) RETURNS TABLE (id anyelement, distance float8, place bigint) LANGUAGE plpgsql STABLE ROWS 1 AS $$
+DECLARE
+    search record := slosh._query_by_points(
+        source, about, offer COLLATE "default", points, weights);
+    keys text := format(
+        'SELECT t.%I FROM %s t WHERE t.%I IS NOT NULL', about ->> 'key', source, about ->> 'points');
+    ids no_keys%TYPE;
+    distances float8[];
+    present bigint;
+BEGIN
+    SELECT array_agg(hit.id), array_agg(hit.distance) INTO ids, distances
+    FROM slosh._row_hits(search.collection, search.query, k, NULL, recall, no_keys) hit;
+    EXECUTE format('SELECT count(*) FROM (%s AND t.%I = ANY ($1)) hits', keys, about ->> 'key')
+    INTO present USING ids;
+    IF present = k THEN
+        RETURN QUERY SELECT * FROM unnest(ids, distances) WITH ORDINALITY;
+    ELSE
+        EXECUTE format('SELECT ARRAY(%s)', keys) INTO ids;
+        RETURN QUERY SELECT * FROM slosh._row_hits(search.collection, search.query, k, NULL, recall, ids);
+    END IF;
 END $$;

@@ -1,0 +1,163 @@
+"""The Select of a search, and its rerank."""
+
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+from sqlalchemy import (
+    Column,
+    ColumnExpressionArgument,
+    Connection,
+    Result,
+    Select,
+    event,
+    null,
+    select,
+)
+from sqlalchemy.orm import ORMExecuteState, QueryableAttribute, Session
+
+from slosh_db.errors import InvalidInput
+from slosh_db.orm import connections
+from slosh_db.orm.column import key_of, named_column
+from slosh_db.orm.hits import Late, bound, hits
+from slosh_db.orm.shared import search
+from slosh_db.orm.shared.encoders import Place
+from slosh_db.orm.shared.link import sql_name
+from slosh_db.search.options import SearchOptions
+
+Rows = Select[*tuple[Any, ...]]
+Where = ColumnExpressionArgument[bool] | None
+
+
+class _Searched:
+    """What all searches of one attribute have in common. Building it takes a search's time."""
+
+    def __init__(self, attribute: QueryableAttribute[Any]) -> None:
+        self.attribute, self.owner = attribute, attribute.parent
+        self.column = attribute.property.columns[0]
+        self.table, self.link = self.column.table, self.column.info["slosh"].link
+        self.key = self._mapped(key_of(self.table))
+        self.keys = select(self.key).select_from(self.owner.entity).correlate(None)
+        self.with_points = self.keys.where(attribute.is_not(None))
+        printed = sql_name(self.table.schema, self.table.name)
+        self.parts = {
+            "matching": self.with_points.scalar_subquery(),
+            "table": bound(Late(lambda *run: self.place(*run).table, printed)),
+            "about": bound(Late(lambda _, options: self._about(options), self._about({}))),
+        }
+
+    def place(self, connection: Connection, options: Any) -> Place:
+        return connections.place_of(connection, self.table, self.link.collection, options)
+
+    def set_columns(self) -> list[Any]:
+        name = self.column.info["slosh"].weights_column
+        weights = null() if name is None else self._mapped(named_column(self.table, name))
+        return [self.attribute.label("slosh_points"), weights.label("slosh_weights")]
+
+    def _mapped(self, one: Column[Any]) -> Any:
+        return getattr(self.owner.entity, self.owner.mapper.get_property_by_column(one).key)
+
+    def _about(self, options: Any) -> str:
+        schema = connections.schema_of(self.table, options)
+        tenant = None if schema == self.table.schema else schema
+        return search.about(self.link, key_of(self.table).name, self.column.name, tenant)
+
+
+_searched = lru_cache(256)(_Searched)
+
+
+class Search:
+    def __init__(
+        self, attribute: QueryableAttribute[Any], how: SearchOptions, where: Where
+    ) -> None:
+        columns = getattr(getattr(attribute, "property", None), "columns", ())
+        if not columns or "slosh" not in getattr(columns[0], "info", ()):
+            raise InvalidInput(f"{attribute} is not a set_column")
+        self._on, self._how = _searched(attribute), how
+        self._conditions = [] if where is None else [where]
+
+    def by_points(self, points: ArrayLike, weights: ArrayLike | None) -> Rows:
+        query = search.checked_query(points, weights, self._on.link.dim)
+
+        def offer(connection: Connection, options: Any) -> str | None:
+            place = self._on.place(connection, options)
+            return search.offer(connections.runner(connection), place, query)
+
+        parts = search.packed(query) | {"offer": Late(offer, None), "radius": self._how.radius}
+        return self._select(search.BY_POINTS, parts, self._conditions, lambda *_: query)
+
+    def by_row(self, key: Any) -> Rows:
+        on = self._on
+
+        def own_set(session: Session, options: Any) -> Any:
+            statement = select(*on.set_columns()).where(on.key == key)
+            return session.execute(statement, execution_options=options).one()
+
+        parts = {"row": on.keys.where(on.key == key).scalar_subquery(), "key": str(key)}
+        return self._select(search.BY_ROW, parts, [*self._conditions, on.key != key], own_set)
+
+    def _select(
+        self, query: str, parts: dict[str, Any], conditions: list[Any], own_set: Callable[..., Any]
+    ) -> Rows:
+        on, how, parts = self._on, self._how, self._on.parts | parts
+        if conditions:
+            parts["matching"] = on.with_points.where(*conditions).scalar_subquery()
+        if how.rerank is not None:
+            parts["table"] = Late(self._table_for_rerank, None)
+        # An alias may stand for a CTE, which looks like a table.
+        shortcut = None if on.owner.is_aliased_class else search.shortcut(query, how)
+        found = hits(search.template(query, how, bool(self._conditions)), shortcut, parts)
+        statement = (
+            select(on.owner.entity, found.c.distance.label("distance"))
+            .join_from(on.owner.entity, found, on.key == found.c.id)
+            .order_by(found.c.place)
+        )
+        if how.rerank is None:
+            return statement
+        _listen_for_reranks()
+        return statement.execution_options(slosh_rerank=partial(self._rerank, own_set))
+
+    def _table_for_rerank(self, connection: Connection, options: Any) -> str:
+        if not options.get("slosh_reranking"):
+            raise InvalidInput("a search with rerank= must be run by a session, not as a subquery")
+        return self._on.place(connection, options).table
+
+    def _rerank(self, own_set: Callable[..., Any], state: ORMExecuteState) -> Result[Any]:
+        statement: Any = state.statement
+        described = [one["name"] for one in statement.column_descriptions]
+        result = state.invoke_statement(
+            statement.add_columns(*self._on.set_columns()),
+            execution_options={"slosh_rerank": None, "slosh_reranking": True},
+        )
+        found: Any = result.freeze()
+        # A joined eager load of a collection repeats rows.
+        rows = list({id(row[0]): list(row) for row in found()}.values())
+        connection = state.session.connection(bind_arguments=dict(state.bind_arguments))
+        translations = connections.schema_map(
+            {**connection.get_execution_options(), **state.execution_options}
+        )
+        options = {"schema_translate_map": translations} if translations else {}
+        page = search.reranked(
+            connections.runner(connection),
+            self._on.place(connection, options),
+            self._how,
+            own_set(state.session, options) if rows else (),
+            [row[-2:] for row in rows],
+        )
+        for i, distance in page:
+            if "distance" in described:
+                rows[i][described.index("distance")] = distance
+        reordered: Result[Any] = found.with_new_rows([rows[i] for i, _ in page])()
+        return reordered.columns(*range(len(described)))
+
+
+@cache
+def _listen_for_reranks() -> None:
+    """Only from the first rerank on, since a listener slows every query of every session."""
+
+    @event.listens_for(Session, "do_orm_execute")
+    def rerank(state: ORMExecuteState) -> Result[Any] | None:
+        work = state.execution_options.get("slosh_rerank")
+        nested = state.is_relationship_load or state.is_column_load
+        return None if work is None or nested else work(state)
