@@ -6,6 +6,7 @@ from typing import Any
 from slosh_db.base import options
 from slosh_db.embedding.base import Embedding
 from slosh_db.embedding.covariance import Covariance
+from slosh_db.embedding.coverage import Coverage
 from slosh_db.embedding.fspool import FSPool
 from slosh_db.embedding.gem import GeM
 from slosh_db.embedding.geometry import LocalGeometry
@@ -20,6 +21,7 @@ from slosh_db.embedding.whitening import Whitening
 __all__ = [
     "VLAD",
     "Covariance",
+    "Coverage",
     "Embedding",
     "FSPool",
     "GeM",
@@ -43,6 +45,7 @@ REGISTRY: dict[str, type[Embedding]] = {
         Whitening,
         VLAD,
         ResampledPath,
+        Coverage,
         MinDist,
         Hyperplane,
         FSPool,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from slosh_db.base import limits, options
 from slosh_db.embedding import normalize as normalizing
 from slosh_db.embedding.base import Embedding
+from slosh_db.embedding.coverage import Coverage
 from slosh_db.embedding.geometry import LocalGeometry
 from slosh_db.embedding.path import ResampledPath
 from slosh_db.embedding.pose import Pose
@@ -36,6 +37,7 @@ _RECIPES = {
     ),
     "features": _Recipe(VLAD, takes_lonlat=False),
     "tracks": _Recipe(ResampledPath),
+    "parts": _Recipe(Coverage, hashing="Postings"),
 }
 
 NAMES = tuple(_RECIPES)

@@ -3,10 +3,11 @@
 from slosh_db.hashing.base import HashFamily
 from slosh_db.hashing.kmeans import KMeans
 from slosh_db.hashing.oporp import Oporp
+from slosh_db.hashing.postings import Postings
 from slosh_db.hashing.pstable import PStable
 from slosh_db.hashing.sign import Sign
 
-__all__ = ["HashFamily", "KMeans", "Oporp", "PStable", "Sign"]
+__all__ = ["HashFamily", "KMeans", "Oporp", "PStable", "Postings", "Sign"]
 
 # A class's name is stored with each index that uses it.
 REGISTRY: dict[str, type[HashFamily]] = {
@@ -16,5 +17,6 @@ REGISTRY: dict[str, type[HashFamily]] = {
         PStable,
         Sign,
         Oporp,
+        Postings,
     )
 }

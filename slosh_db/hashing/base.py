@@ -52,10 +52,15 @@ class Hasher(ABC):
 
     # Whether `buckets_within` is a proof. Otherwise an exact search scans.
     bounded: ClassVar[bool] = False
+    # Whether a build measures recalls. Otherwise every search for whole sets scans.
+    calibrated: ClassVar[bool] = True
 
     @abstractmethod
     def encode(self, vectors: Vectors) -> tuple[Ints, Sketches]:
-        """Each vector's bucket codes (one for each table), and its sketch."""
+        """Each vector's bucket codes (one for each table), and its sketch.
+
+        A family may instead pad rows of codes with NO_BUCKET, and give a sketch for each code.
+        """
 
     @abstractmethod
     def probe(self, vectors: Vectors, precise: bool = True) -> Probes:

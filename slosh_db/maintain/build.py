@@ -6,17 +6,19 @@ from dataclasses import asdict
 
 import numpy as np
 
-from slosh_db.base.points import Ints, Vectors
+from slosh_db.base.points import NO_BUCKET, Ints, Vectors
 from slosh_db.base.progress import Progress
 from slosh_db.catalog.definition import Definition
 from slosh_db.hashing import HashFamily, calibration
 from slosh_db.hashing.base import Hasher, Sketches
+from slosh_db.hashing.params import SearchParams
 from slosh_db.storage import rows
 from slosh_db.storage.session import Session
 
 _SAMPLE_NUMBERS = 48_000_000
 _READ_NUMBERS = 2_000_000
 _SORT_BYTES = 96_000_000
+_UNMEASURED = [SearchParams(k, 1, 0, 0, None, 0, 1, 0) for k in (1, 10, 100)]
 
 
 class IndexBuild:
@@ -43,13 +45,16 @@ class IndexBuild:
         if not len(sample):
             return
         self._hasher = hasher = family.train(sample, self._count)
-        measuring = calibration.Calibration(hasher, sample[-calibration.QUERIES :].copy())
+        measuring = None
+        if hasher.calibrated:
+            measuring = calibration.Calibration(hasher, sample[-calibration.QUERIES :].copy())
         del sample
         progress("training", 1, 1)
 
         self.index_id = index_id = self._reader.value("next_index_id")
         size = self._hash_all(index_id, hasher, measuring, progress)
-        measured = json.dumps([asdict(params) for params in measuring.search_params()])
+        params = measuring.search_params() if measuring else _UNMEASURED
+        measured = json.dumps([asdict(one) for one in params])
 
         def finish() -> None:
             self._builder.run(
@@ -99,7 +104,7 @@ class IndexBuild:
         return sample.take(np.random.default_rng(0).permutation(order), axis=0)
 
     def _hash_all(
-        self, index_id: int, hasher: Hasher, measuring: calibration.Calibration, progress: Progress
+        self, index_id: int, hasher: Hasher, measuring: calibration.Calibration | None, progress: Progress
     ) -> int:
         keys: list[str] = []
         parts: list[tuple[Ints, Sketches]] = []
@@ -113,10 +118,15 @@ class IndexBuild:
         done = held = 0
         for some, vectors in self._vectors(1):
             codes, sketches = hasher.encode(vectors)
-            measuring.observe(vectors, codes, sketches)
+            done += len(some)
+            if measuring is not None:
+                measuring.observe(vectors, codes, sketches)
+            if sketches.ndim == 3:  # batches differ in their padding, so each row goes by itself
+                owners, slots = np.nonzero(codes != NO_BUCKET)
+                some = [some[i] for i in owners.tolist()]
+                codes, sketches = codes[owners, slots, None], sketches[owners, slots]
             keys += some
             parts.append((codes, sketches))
-            done += len(some)
             held += 2 * codes.nbytes + sketches.nbytes + 2 * sum(map(len, some)) + 100 * len(some)
             if held > _SORT_BYTES:
                 flush()

@@ -3,17 +3,18 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from slosh_db.base.points import Vectors
+from slosh_db.base.points import NO_BUCKET, Vectors
 from slosh_db.base.progress import Progress
 from slosh_db.catalog.definition import Definition, Index
 from slosh_db.catalog.state import CollectionState
 from slosh_db.embedding import VLAD, Embedding, LocalGeometry, Whitening
 from slosh_db.errors import InvalidInput
 from slosh_db.hashing.base import ROUNDING, Probes
+from slosh_db.hashing.postings import PostingsHasher
 from slosh_db.maintain import batches, upkeep, write
 from slosh_db.maintain.batches import Entry
 from slosh_db.maintain.writer import Writer
@@ -118,6 +119,11 @@ def _compare_buckets(session: Session, index: Index, found: list[Row]) -> Iterat
     stored = defaultdict(list)
     for key, *rest in session.run("bucket_rows_by_key", index=index.id, keys=keys):
         stored[key].append(rest)
+    if isinstance(index.hasher, PostingsHasher):
+        for key, vector in zip(keys, vectors, strict=True):
+            if not _holds_postings(index.hasher, vector, stored[key]):
+                yield Fault(key, "its bucket rows do not match its vector")
+        return
     probes = index.hasher.probe(vectors)
     for row, key in enumerate(keys):
         if len(stored[key]) != index.hasher.tables:
@@ -126,6 +132,15 @@ def _compare_buckets(session: Session, index: Index, found: list[Row]) -> Iterat
             yield Fault(key, "its sketch does not match its vector")
         elif not index.hasher.could_assign(probes, row, [one[0] for one in stored[key]]):
             yield Fault(key, "it sits in the wrong bucket")
+
+
+def _holds_postings(hasher: PostingsHasher, vector: Vectors, stored: list[list[Any]]) -> bool:
+    codes, sketches = (part[0] for part in hasher.encode(vector[None]))
+    expected = dict(zip(codes.tolist(), sketches.tolist(), strict=True))
+    expected.pop(NO_BUCKET, None)
+    return expected == {
+        code: sketch and wire.read_vectors([sketch])[0].tolist() for code, sketch, _ in stored
+    }
 
 
 def _holds_sketch(probes: Probes, row: int, sketch: bytes | None, signature: bytes | None) -> bool:

@@ -123,6 +123,11 @@ DECLARE
     code bigint;
 BEGIN
     SELECT * INTO index FROM slosh.indexes i WHERE i.id = index_id;
+    IF index.family = 'Postings' THEN
+        PERFORM slosh._write_postings(
+            index.id, ARRAY[key], ARRAY[embedding], slosh._index_row(index.id, 'radii'), writer);
+        RETURN;
+    END IF;
     hashed := slosh._sketch(index, embedding);
     FOREACH code IN ARRAY (slosh._probes(
         index, hashed.sketch, hashed.functions, coalesce((index.settings -> 'tables')::integer, 1))).codes

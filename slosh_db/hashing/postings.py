@@ -1,0 +1,68 @@
+"""Posting lists: a set is in the bucket of every landmark that it comes unusually near."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from slosh_db.base.points import NO_BUCKET, Ints, Vectors
+from slosh_db.hashing.base import Hasher, HashFamily, Probes, Sketches, row_norms
+
+_MEMBERS = 12  # of the sample, in each bucket
+_CROWDED = 0.9  # a bucket with this share of the sets would tell nothing, and stays empty
+_TIE = 1e-4
+
+
+class PostingsHasher(Hasher):
+    """Each of its arrays is one row, with a number for each landmark.
+
+    A bucket holds the sets within `radii` of its landmark, which are about `shares` of all sets.
+    The others are `beyond` away on average.
+    """
+
+    calibrated = False
+
+    def encode(self, vectors: Vectors) -> tuple[Ints, Sketches]:
+        """A set has a sketch for each of its buckets: its distance from that landmark."""
+        rows, columns = np.nonzero(vectors <= self.arrays["radii"])
+        slots = np.arange(len(rows)) - rows.searchsorted(rows)
+        codes = np.full((len(vectors), slots.max(initial=0) + 1), NO_BUCKET)
+        sketches = np.zeros((*codes.shape, 1), np.float32)
+        codes[rows, slots] = columns
+        sketches[rows, slots, 0] = vectors[rows, columns]
+        return codes, sketches
+
+    def probe(self, vectors: Vectors, precise: bool = True) -> Probes:
+        """A cost is how far outside the bucket the query lies, and is negative inside."""
+        costs = vectors.astype(np.float64) - self.arrays["radii"]
+        return Probes(vectors, None, costs, row_norms(vectors), None)
+
+
+@dataclass(kw_only=True)
+class Postings(HashFamily):
+    """The family for `containing`, with the embedding `Coverage`.
+
+    Each landmark has a bucket, with the 0.75 * sqrt(N) sets that come nearest to it and all that
+    tie with those. Searches for whole sets do not use these buckets: they scan, and are exact.
+
+    Args:
+        seed: Unused, since nothing is drawn at random.
+    """
+
+    hasher = PostingsHasher
+
+    def sample_size(self, count: int) -> int:
+        return math.ceil(16 * math.sqrt(count))
+
+    def train(self, sample: Vectors, count: int) -> Hasher:
+        """slosh._train_postings is the same in SQL."""
+        rank = min(_MEMBERS, len(sample) // 4 + 1) - 1
+        radii = np.partition(sample, rank, axis=0)[rank] + np.float32(_TIE)
+        outside = sample > radii
+        counts = outside.sum(axis=0)
+        beyond = np.sum(sample, axis=0, dtype=np.float64, where=outside) / counts.clip(min=1)
+        shares = 1 - counts / len(sample)
+        radii[shares > _CROWDED] = -1
+        rows = {"radii": radii, "shares": shares, "beyond": beyond}
+        arrays = {name: row.astype(np.float32)[None] for name, row in rows.items()}
+        return PostingsHasher({"buckets": len(radii)}, arrays)

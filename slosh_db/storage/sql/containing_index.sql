@@ -1,0 +1,146 @@
+-- An index of the family Postings: building it and reading it. See slosh_db/hashing/postings.py.
+
+CREATE OR REPLACE FUNCTION slosh._index_row(index_id integer, matrix text)
+RETURNS vector LANGUAGE plpgsql STABLE AS $$
+#variable_conflict use_variable
+BEGIN
+    RETURN (SELECT m.numbers FROM slosh.index_vectors m WHERE m.index_id = index_id AND m.matrix = matrix);
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._train_postings(
+    sample vector[], OUT radii vector, OUT shares vector, OUT beyond vector
+) LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    size integer := cardinality(sample);
+BEGIN
+    SELECT array_agg(CASE WHEN share > 0.9 THEN -1 ELSE radius END), array_agg(share), array_agg(mean)
+    INTO radii, shares, beyond
+    FROM (SELECT unnest(slosh._transposed(sample))::real[] OFFSET 0) AS landmarks (distances),
+    LATERAL (
+        SELECT x + 1e-4::real FROM (SELECT unnest(distances)) AS t (x)
+        ORDER BY x OFFSET least(11, size / 4) LIMIT 1
+    ) AS nearest (radius),
+    LATERAL (
+        SELECT 1 - count(*)::float8 / size, coalesce(avg(x), 0)
+        FROM (SELECT unnest(distances)) AS t (x) WHERE x > radius
+    ) AS outside (share, mean);
+END $$;
+
+-- Writes the bucket rows in code order, so that a bucket's rows share pages.
+CREATE OR REPLACE FUNCTION slosh._write_postings(
+    index_id integer, keys text[], embeddings vector[], radii vector, writer bigint
+) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    limits real[] := radii;
+BEGIN
+    INSERT INTO slosh.buckets (key, index_id, code, written, sketch)
+    SELECT sets.key, _write_postings.index_id, near.code, writer, ARRAY[near.distance]::vector
+    FROM unnest(keys, embeddings) AS sets (key, embedding),
+    LATERAL (
+        SELECT * FROM (
+            SELECT generate_series(0, cardinality(limits) - 1), unnest(sets.embedding::real[])
+        ) AS t (code, distance)
+        WHERE t.distance <= limits[t.code + 1]
+    ) near
+    ORDER BY near.code;
+END $$;
+
+-- Adds these sets to an index, or with NULL all of them. Returns how many there were.
+CREATE OR REPLACE FUNCTION slosh._post_sets(collection slosh.collections, index_id integer, wanted text[])
+RETURNS bigint LANGUAGE plpgsql AS $$
+DECLARE
+    owner integer := collection.id;
+    live integer := collection.generation;
+    radii vector := slosh._index_row(index_id, 'radii');
+    batch text[];
+    keys text[];
+    embeddings vector[];
+    done bigint := 0;
+BEGIN
+    IF wanted IS NULL THEN
+        wanted := ARRAY(SELECT slosh._matching_keys(collection, NULL, NULL));
+    END IF;
+    FOR batch IN
+        SELECT array_agg(key) FROM unnest(wanted) WITH ORDINALITY AS t (key, i)
+        GROUP BY i * vector_dims(radii) / 16000000
+    LOOP
+        SELECT array_agg(v.key), array_agg(v.embedding) INTO keys, embeddings FROM slosh.vectors v
+        WHERE v.collection_id = owner AND v.key = ANY (batch) AND v.generation = live;
+        PERFORM slosh._write_postings(index_id, keys, embeddings, radii, NULL);
+        done := done + coalesce(cardinality(keys), 0);
+    END LOOP;
+    RETURN done;
+END $$;
+
+-- Builds an index of the collection's vectors, and returns its id. No vectors get no index.
+CREATE OR REPLACE FUNCTION slosh._build_postings(collection slosh.collections)
+RETURNS integer LANGUAGE plpgsql AS $$
+DECLARE
+    owner integer := collection.id;
+    total bigint := slosh._count_vectors(collection.id, collection.generation);
+    sample vector[] := slosh._sampled_vectors(
+        collection, greatest(total, 1), least(ceil(16 * sqrt(total))::bigint, 15000), 1);
+    trained record;
+    built integer;
+    described jsonb;
+    -- No recall is measured, so a search for whole sets scans.
+    unmeasured jsonb := (
+        SELECT jsonb_agg(jsonb_build_object(
+            'k', k, 'recall', 1, 'probes', 0, 'shortlist', 0, 'probe_ratio', NULL,
+            'second_pass_ratio', 0, 'sketch_ratio', 1, 'median_radius', 0))
+        FROM unnest('{1,10,100}'::integer[]) k);
+BEGIN
+    IF sample IS NULL THEN
+        RETURN NULL;
+    END IF;
+    trained := slosh._train_postings(sample[:16000]);
+    built := nextval(pg_get_serial_sequence('slosh.indexes', 'id'));
+    described := jsonb_build_object('buckets', vector_dims(trained.radii));
+    INSERT INTO slosh.index_vectors (index_id, matrix, position, numbers)
+    VALUES (built, 'radii', 0, trained.radii), (built, 'shares', 0, trained.shares),
+           (built, 'beyond', 0, trained.beyond);
+    total := slosh._post_sets(collection, built, NULL);
+    INSERT INTO slosh.indexes (id, collection_id, family, settings, calibration, size)
+    VALUES (built, owner, 'Postings', described, unmeasured, total);
+    RETURN built;
+END $$;
+
+-- At most `size` keys from the buckets near a part, the most promising first. A set scores for each
+-- bucket that it is in, by how much nearer to the landmark it comes than the sets outside.
+-- NULL if most of the part lies outside the buckets. search/containing_cache.py scores alike.
+CREATE OR REPLACE FUNCTION slosh._voted_keys(index_id integer, sketch record, size integer)
+RETURNS text[] LANGUAGE plpgsql STABLE AS $$
+#variable_conflict use_variable
+DECLARE
+    radii real[] := slosh._index_row(index_id, 'radii');
+    fullness real[] := slosh._index_row(index_id, 'shares');
+    beyond real[] := slosh._index_row(index_id, 'beyond');
+    own real[] := sketch.embedding;
+    weights float8[] := array_fill(0.1 / cardinality(sketch.codes), ARRAY[cardinality(own)]);
+    probed bigint[];
+    fullest real;
+    inside float8;
+BEGIN
+    SELECT sum(share), greatest(0.25, min(fullness[code + 1])) INTO inside, fullest
+    FROM unnest(sketch.codes, sketch.shares) AS t (code, share) WHERE own[code + 1] <= radii[code + 1];
+    IF (inside >= 1 / 3.0) IS NOT TRUE THEN
+        RETURN NULL;
+    END IF;
+    FOR i IN 1..cardinality(sketch.codes) LOOP
+        weights[sketch.codes[i] + 1] := sketch.shares[i];
+    END LOOP;
+    -- The buckets of common points cost more to read than they help. A few nearby ones break ties.
+    probed := ARRAY(
+        SELECT code FROM unnest(sketch.codes) code WHERE fullness[code + 1] <= fullest
+        UNION (
+            SELECT i - 1 FROM (SELECT generate_subscripts(own, 1)) AS t (i)
+            WHERE fullness[i] <= 0.05 AND i - 1 <> ALL (sketch.codes)
+            ORDER BY own[i] - radii[i] LIMIT 8));
+    RETURN ARRAY(
+        SELECT b.key FROM slosh.buckets b WHERE b.index_id = index_id AND b.code = ANY (probed)
+        GROUP BY b.key
+        ORDER BY sum(weights[b.code + 1] * greatest(
+            0, beyond[b.code + 1] ^ 2 - greatest(vector_norm(b.sketch), own[b.code + 1]) ^ 2)) DESC,
+            hashtext(b.key)
+        LIMIT size);
+END $$;

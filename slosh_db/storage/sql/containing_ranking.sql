@@ -1,0 +1,155 @@
+-- In which order a search for a part measures the sets. `sketch` is from slosh._part_sketch.
+--
+-- Each stage orders the sets for a dearer one: buckets, then vectors, then raw points. The dearer
+-- stage follows that order `depth` times as far as its last hit, so a poor order costs time first.
+
+CREATE OR REPLACE FUNCTION slosh._part_depth(recall float8)
+RETURNS float8 LANGUAGE sql IMMUTABLE AS $$
+    SELECT CASE WHEN recall < 1 THEN 1 - 0.35 * log(1 - recall) ELSE 1 END
+$$;
+
+-- Whether the vectors say how near the sets come to a part. With "center" and "unit" they do not,
+-- since a part has no centre or size of its own, and is compared with the sets as they were given.
+CREATE OR REPLACE FUNCTION slosh._knows_parts(collection slosh.collections)
+RETURNS boolean LANGUAGE sql STABLE AS $$
+    SELECT collection.embedding ->> 'kind' = 'Coverage' AND collection.unit IS NOT NULL
+        AND coalesce(collection.normalize, 'lonlat') = 'lonlat'
+$$;
+
+-- For those of these sets that match, an estimate of the squared distance, in spreads.
+-- A set that contains the part is no farther than the part from any landmark, and gets 0. The first
+-- term is the excess at the part's own landmarks. The second is the mean excess at all of them,
+-- which in few dimensions tells sets apart that pass the same landmarks.
+CREATE OR REPLACE FUNCTION slosh._part_estimates(
+    collection slosh.collections, sketch record, candidates text[], filter jsonpath,
+    OUT keys text[], OUT estimates float8[]
+) LANGUAGE plpgsql STABLE AS $$
+#variable_conflict use_variable
+DECLARE
+    part vector := sketch.embedding;
+    codes integer[] := sketch.codes;
+    shares float8[] := sketch.shares;
+    own float8[] := ARRAY(SELECT vector_norm(subvector(part, unnest(codes) + 1, 1)) ^ 2);
+    length integer := vector_dims(part);
+    zero vector := part - part;
+    total float8 := l1_distance(part, zero);
+BEGIN
+    SELECT array_agg(e.key), array_agg(e.estimate) INTO keys, estimates
+    FROM (
+        SELECT v.key, (
+            SELECT sum(t.share * greatest(0, vector_norm(subvector(v.embedding, t.code + 1, 1)) ^ 2 - t.square))
+            FROM unnest(codes, shares, own) AS t (code, share, square)
+        ) + 10 * ((l1_distance(v.embedding, part) + l1_distance(v.embedding, zero) - total) / (2 * length)) ^ 2
+        FROM slosh.vectors v
+        WHERE v.collection_id = collection.id AND v.key = ANY (candidates)
+          AND v.generation = collection.generation AND (filter IS NULL OR v.metadata @? filter)
+    ) AS e (key, estimate);
+END $$;
+
+-- These sets with a lower bound on their distance, the lowest first. A point of the part is at least
+-- as far from a set as its landmark is, less the gap between the two. That bound is convex in the
+-- gap, so it also holds for a group's mean gap.
+CREATE OR REPLACE FUNCTION slosh._part_bounds(
+    collection slosh.collections, sketch record, candidates text[], OUT keys text[], OUT bounds float8[]
+) LANGUAGE plpgsql STABLE AS $$
+#variable_conflict use_variable
+DECLARE
+    codes integer[] := sketch.codes;
+    shares float8[] := sketch.shares;
+    gaps float8[] := sketch.gaps;
+    spread float8 := (slosh._array(collection.id, 'spread'))[1];
+BEGIN
+    SELECT array_agg(b.key), array_agg(sqrt(b.square) * spread) INTO keys, bounds
+    FROM (
+        SELECT v.key, (
+            SELECT sum(t.share * greatest(
+                0, 0.9999 * vector_norm(subvector(v.embedding, t.code + 1, 1)) - t.gap) ^ 2)
+            FROM unnest(codes, shares, gaps) AS t (code, share, gap))
+        FROM slosh.vectors v
+        WHERE v.collection_id = collection.id AND v.key = ANY (candidates)
+          AND v.generation = collection.generation
+        ORDER BY 2, 1
+    ) AS b (key, square);
+END $$;
+
+-- The first of the `listed` keys, in the order of their estimates. NULL if the list is too short to
+-- trust that it holds the best `hits`.
+CREATE OR REPLACE FUNCTION slosh._ranked_from(
+    collection slosh.collections, sketch record, listed text[], filter jsonpath, allowed text[],
+    hits integer, depth float8
+) RETURNS text[] LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    fewest integer := ceil(2 * depth * hits);
+    wanted float8 := 3 * depth * hits;
+    done integer := 0;
+    batch record;
+    keys text[];
+    estimates float8[];
+    ranked text[];
+    places bigint[];
+BEGIN
+    IF allowed IS NOT NULL THEN
+        listed := ARRAY(
+            SELECT key FROM unnest(listed) WITH ORDINALITY AS t (key, place)
+            WHERE key IN (SELECT unnest(allowed)) ORDER BY place);
+    END IF;
+    WHILE wanted > done LOOP
+        IF (wanted <= cardinality(listed)) IS NOT TRUE THEN
+            RETURN NULL;
+        END IF;
+        batch := slosh._part_estimates(collection, sketch, listed[done + 1:ceil(1.2 * wanted)], filter);
+        done := least(ceil(1.2 * wanted), cardinality(listed));
+        keys := keys || batch.keys;
+        estimates := estimates || batch.estimates;
+        SELECT array_agg(key), array_agg(place) INTO ranked, places
+        FROM (
+            SELECT key, place FROM unnest(keys, estimates) AS e (key, estimate)
+            JOIN unnest(listed[:done]) WITH ORDINALITY AS l (key, place) USING (key)
+            ORDER BY estimate, place
+        ) t;
+        wanted := CASE WHEN cardinality(ranked) >= fewest
+            THEN depth * (SELECT max(place) FROM unnest(places[:hits]) place)
+            ELSE done::float8 * fewest / coalesce(cardinality(ranked), 1) END;
+    END LOOP;
+    RETURN ranked;
+END $$;
+
+-- The keys to measure for the best `hits`, in order. `whole` says that no other set matches.
+-- An exact search gets `bounds` too. A client's cache may have `listed` the buckets' keys.
+CREATE OR REPLACE FUNCTION slosh._part_ranking(
+    collection slosh.collections, sketch record, listed text[], filter jsonpath, allowed text[],
+    hits integer, recall float8, OUT keys text[], OUT bounds float8[], OUT whole boolean
+) LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    live integer := collection.index_id;
+    depth float8 := slosh._part_depth(recall);
+    approximate boolean := recall < 1 AND live IS NOT NULL AND sketch.embedding IS NOT NULL;
+    estimated record;
+BEGIN
+    whole := false;
+    IF approximate AND coalesce(cardinality(allowed) > 1000, true) THEN
+        keys := slosh._ranked_from(collection, sketch, listed, filter, allowed, hits, depth);
+        IF keys IS NULL AND (SELECT i.family FROM slosh.indexes i WHERE i.id = live) = 'Postings' THEN
+            listed := slosh._voted_keys(live, sketch, 400 * hits);
+            keys := slosh._ranked_from(collection, sketch, listed, filter, allowed, hits, depth);
+        END IF;
+        IF keys IS NOT NULL THEN
+            RETURN;
+        END IF;
+    END IF;
+
+    whole := true;
+    keys := ARRAY(SELECT slosh._matching_keys(collection, filter, allowed));
+    IF approximate THEN
+        estimated := slosh._part_estimates(collection, sketch, keys, NULL);
+        whole := cardinality(keys) <= 100 * hits;
+        keys := ARRAY(
+            SELECT key FROM unnest(estimated.keys, estimated.estimates) AS t (key, estimate)
+            ORDER BY estimate, hashtext(key) LIMIT 100 * hits);
+    ELSIF sketch.embedding IS NULL THEN
+        bounds := array_fill(0, ARRAY[cardinality(keys)]);
+    ELSIF keys <> '{}' THEN
+        SELECT coalesce(b.keys, '{}'), b.bounds INTO keys, bounds
+        FROM slosh._part_bounds(collection, sketch, keys) b;
+    END IF;
+END $$;
