@@ -97,7 +97,7 @@ def add_bucket_rows(
 ) -> None:
     """Write bucket rows in code order, so that a bucket's rows share pages.
 
-    `codes` has a row for each key.
+    `codes` has a row for each key. `sketches` has one sketch for each key, or for each code.
     """
     flat = codes.ravel()
     order = np.argsort(flat, kind="stable")[np.count_nonzero(flat == NO_BUCKET) :]
@@ -108,13 +108,14 @@ def add_bucket_rows(
         for start in range(0, len(order), _PIECE_ROWS):
             positions = order[start : start + _PIECE_ROWS]
             owners = positions // codes.shape[1]
+            own = sketches[owners, positions % codes.shape[1]] if sketches.ndim == 3 else sketches[owners]
             yield [
                 [key_fields[i] for i in owners.tolist()],
                 wire.integer(index_id),
                 wire.bigints(flat[positions]),
                 wire.bigint(writer),
-                wire.NULL if bits else wire.vectors(sketches[owners]),
-                wire.bit_strings(sketches[owners]) if bits else wire.NULL,
+                wire.NULL if bits else wire.vectors(own),
+                wire.bit_strings(own) if bits else wire.NULL,
             ]
 
     session.insert("buckets", "key, index_id, code, written, sketch, signature", in_order())
