@@ -312,6 +312,43 @@ class Collection:
         pairs = with_weights(sets, weights)  # type: ignore[arg-type]
         return self._searcher.search([_query(*pair) for pair in pairs], how)
 
+    def containing(
+        self,
+        points: ArrayLike | Record,
+        k: int = 10,
+        *,
+        where: Where = None,
+        recall: float = 0.99,
+        weights: ArrayLike | None = None,
+        offset: int = 0,
+        keys: Iterable[Key] | None = None,
+        with_points: bool = False,
+    ) -> Hits:
+        """Find the sets that best cover a part. Without the preset "parts", it reads every set.
+
+        A hit's distance is the root of the weighted mean, over the part's points, of the squared
+        distance to the set's nearest point. On unit vectors that is the order of MaxSim.
+        `normalize="center"` and `"unit"` are applied to neither the part nor the sets.
+
+        Args:
+            points: The part, as an (n, dim) array or a `Record`.
+            k: How many sets to return. Fewer come only if fewer match.
+            where: A filter on the metadata, applied before the top k is taken.
+            recall: The share of the true best to aim for. 1 is exact.
+            weights: The weights of the part's points.
+            offset: How many of the best to pass over. Exact pages join up.
+            keys: Search only among these sets.
+            with_points: Whether each hit gets its `points` and `weights`.
+
+        Returns:
+            The hits, best first. Ties break by key.
+
+        Raises:
+            InvalidInput: If the part or an option cannot be used.
+        """
+        how = search_options.nearest(k, where, recall, None, None, offset, keys, with_points)
+        return self._searcher.containing(_query(points, weights), how)
+
     def neighbors(
         self,
         key: Key,

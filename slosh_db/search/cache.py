@@ -7,6 +7,8 @@ no bucket row was written since the copy's snapshot, and counts the ctids that s
 import os
 import threading
 import weakref
+from abc import ABC, abstractmethod
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -21,20 +23,58 @@ _ROWS_AT_ONCE = 20_000
 _all_caches: "weakref.WeakSet[BucketCaches]" = weakref.WeakSet()
 
 
-class BucketCache:
+class Cache(ABC):
+    """What the caches of all hash families share."""
+
+    family: ClassVar[str]
+
     def __init__(self, definition: Definition, index: Index) -> None:
         self.definition = definition
         self.lock = threading.Lock()
         self.epoch: str | None = None
         self.snapshot: str | None = None  # every bucket row that it sees is here
-        settings = index.hasher.settings
-        self.buckets = MemoryBuckets(settings["sketch"], settings["buckets"])
 
     def is_current(self, epoch: str | None, version: int) -> bool:
         return version == self.definition.version and self.epoch in (None, epoch)
 
+    def still_whole(self, snapshot: str | None, now: str) -> None:
+        with self.lock:
+            if self.snapshot == snapshot:
+                self.snapshot = now
+
+    @staticmethod
+    @abstractmethod
+    def least_bytes(index: Index) -> int: ...
+
+    @property
+    @abstractmethod
+    def bytes(self) -> int: ...
+
+    @abstractmethod
     def read_new_rows(self, session: Session, room: int) -> bool:
         """Inside one snapshot. Returns False if the rows outgrow `room` bytes."""
+
+
+C = TypeVar("C", bound=Cache)
+
+
+class BucketCache(Cache):
+    family = "KMeans"
+
+    def __init__(self, definition: Definition, index: Index) -> None:
+        super().__init__(definition, index)
+        settings = index.hasher.settings
+        self.buckets = MemoryBuckets(settings["sketch"], settings["buckets"])
+
+    @staticmethod
+    def least_bytes(index: Index) -> int:
+        return MemoryBuckets.bytes_for(index.size, index.hasher.settings["sketch"])
+
+    @property
+    def bytes(self) -> int:
+        return self.buckets.bytes
+
+    def read_new_rows(self, session: Session, room: int) -> bool:
         query = "all_bucket_rows" if self.snapshot is None else "new_bucket_rows"
         scope = self.definition.scope
         for rows in session.stream(query, _ROWS_AT_ONCE, snapshot=self.snapshot, **scope):
@@ -46,11 +86,6 @@ class BucketCache:
             if self.buckets.bytes > room:
                 return False
         return True
-
-    def still_whole(self, snapshot: str | None, now: str) -> None:
-        with self.lock:
-            if self.snapshot == snapshot:
-                self.snapshot = now
 
     def forget_empty(self, session: Session, ctids: Ints) -> None:
         with self.lock:
@@ -64,31 +99,31 @@ class BucketCaches:
 
     def __init__(self, budget: int) -> None:
         self._budget = budget
-        self._held: dict[int, BucketCache] = {}
+        self._held: dict[int, Cache] = {}
         self._queries: dict[int, int] = {}
         self._loading = threading.Lock()
         _all_caches.add(self)
 
-    def get(self, session: Session, definition: Definition, queries: int) -> BucketCache | None:
+    def get(self, session: Session, definition: Definition, queries: int, kind: type[C]) -> C | None:
         """A cache is only loaded once enough queries have come to pay for it."""
         collection_id, index = definition.collection_id, definition.index
         cache = self._held.get(collection_id)
         if cache is not None and cache.definition.version == definition.version:
-            return cache
+            return cache if isinstance(cache, kind) else None
         self._held.pop(collection_id, None)
         self._queries[collection_id] = asked = self._queries.get(collection_id, 0) + queries
-        if index is None or index.family != "KMeans" or asked < 16 + index.size // 500:
+        if index is None or index.family != kind.family or asked < 16 + index.size // 500:
             return None
-        least = MemoryBuckets.bytes_for(index.size, index.hasher.settings["sketch"])
+        least = kind.least_bytes(index)
         if least >= self._room(collection_id) or not self._loading.acquire(blocking=False):
             return None
         try:
-            cache = BucketCache(definition, index)
-            return cache if self.catch_up(session, cache) else None
+            fresh = kind(definition, index)
+            return fresh if self.catch_up(session, fresh) else None
         finally:
             self._loading.release()
 
-    def catch_up(self, session: Session, cache: BucketCache) -> bool:
+    def catch_up(self, session: Session, cache: Cache) -> bool:
         """Returns whether the cache is whole now. If not, it is dropped."""
         collection_id, index = cache.definition.collection_id, cache.definition.index
         with cache.lock, session.transaction(snapshot=True):
@@ -119,11 +154,11 @@ class BucketCaches:
 
     @property
     def bytes(self) -> int:
-        return sum(cache.buckets.bytes for cache in list(self._held.values()))
+        return sum(cache.bytes for cache in list(self._held.values()))
 
     def _room(self, collection_id: int) -> int:
         own = self._held.get(collection_id)
-        return self._budget - self.bytes + (own.buckets.bytes if own else 0)
+        return self._budget - self.bytes + (own.bytes if own else 0)
 
 
 def _after_fork() -> None:

@@ -16,7 +16,7 @@ from slosh_db.catalog.encoder import Encoder
 from slosh_db.catalog.state import CollectionState
 from slosh_db.errors import InvalidInput, NotFound, quoted
 from slosh_db.records import Hit, Hits, HitWithPoints, Record
-from slosh_db.search import planner, rerank
+from slosh_db.search import containing, planner, rerank
 from slosh_db.search.backends import (
     CacheBehind,
     CachedBackend,
@@ -24,7 +24,7 @@ from slosh_db.search.backends import (
     Restricted,
     SearchBackend,
 )
-from slosh_db.search.cache import BucketCaches
+from slosh_db.search.cache import BucketCache, BucketCaches
 from slosh_db.search.options import SearchOptions
 from slosh_db.search.steps import Answer, Request
 from slosh_db.storage import rows, wire
@@ -78,6 +78,11 @@ class Searcher:
                     raise self.missing(key)
                 query = PointSet(record.points, record.weights)
             return self._finished(encoder, query, hits, options)
+
+    def containing(self, query: Query, options: SearchOptions) -> Hits:
+        request = self._request(self._state.definition.encoder, options)
+        hits = containing.search(self._state, self._caches, query, request)
+        return self._finished(self._state.definition.encoder, None, hits, options)
 
     def records(self, keys: Sequence[str]) -> dict[str, Record]:
         return self._state.pool.retrying(lambda s: rows.records_by_key(s, self._state.id, keys))
@@ -141,7 +146,7 @@ class Searcher:
             arguments = session, definition, request, vectors
             # Under a stream of writes the cache may never be current. The server always is.
             usable = cache_misses < 2 and not in_sql
-            cache = self._caches.get(session, definition, queries) if usable else None
+            cache = self._caches.get(session, definition, queries, BucketCache) if usable else None
             backend = CachedBackend(cache, *arguments) if cache else SearchBackend(*arguments)
             try:
                 if in_sql:
