@@ -54,7 +54,7 @@ BEGIN
         PERFORM slosh._refuse(
             'dim must be a whole number from 1 to 4096, not %s', coalesce(dim::text, 'NULL'));
     END IF;
-    PERFORM slosh._check_choice('preset', chosen, '{shapes,rotated-shapes,features,tracks}'),
+    PERFORM slosh._check_choice('preset', chosen, '{shapes,rotated-shapes,features,tracks,parts}'),
             slosh._check_choice('normalize', "normalize", '{center,unit,lonlat}');
     settings := slosh._preset_embedding(chosen, dim, "normalize");
 
@@ -72,7 +72,8 @@ BEGIN
         INSERT INTO slosh.collections AS c (name, dim, "normalize", preset, embedding, hashing)
         VALUES (
             name, dim, "normalize", chosen, settings,
-            '{"kind": "KMeans", "seed": 0, "buckets": 0, "sketch": 0}')
+            CASE chosen WHEN 'parts' THEN '{"kind": "Postings", "seed": 0}'::jsonb
+                ELSE '{"kind": "KMeans", "seed": 0, "buckets": 0, "sketch": 0}' END)
         ON CONFLICT DO NOTHING RETURNING c.id INTO created;
     END LOOP;
 

@@ -8,7 +8,7 @@ $$;
 
 CREATE OR REPLACE FUNCTION slosh._needs_refit(collection slosh.collections, count bigint)
 RETURNS boolean LANGUAGE sql STABLE AS $$
-    SELECT collection.embedding ->> 'kind' IN ('Whitening', 'VLAD')
+    SELECT collection.embedding ->> 'kind' IN ('Whitening', 'VLAD', 'Coverage')
         AND count >= greatest(2, 2 * collection.fitted_on)
         AND slosh._python_only_part(collection.embedding) IS NULL
 $$;
@@ -45,13 +45,16 @@ DECLARE
     center vector;
     axes vector[];
     centroids vector[];
+    radii vector;
     backlog record;
 BEGIN
     IF learn THEN
         changed := slosh._refit(live, count);
     END IF;
     refitted := changed.generation <> live.generation;
-    IF indexed THEN
+    IF indexed AND live.hashing ->> 'kind' = 'Postings' THEN
+        SELECT * INTO changed.index_id, radii FROM slosh._build_postings(changed);
+    ELSIF indexed THEN
         SELECT * INTO changed.index_id, center, axes, centroids FROM slosh._build_index(changed);
     END IF;
     PERFORM slosh._delete_leftovers(live);
@@ -67,6 +70,9 @@ BEGIN
             PERFORM slosh._delete_bucket_rows(changed.index_id, backlog.keys);
             PERFORM slosh._index_sets(
                 changed, changed.index_id, backlog.keys, center, axes, centroids);
+        ELSIF radii IS NOT NULL THEN
+            PERFORM slosh._delete_bucket_rows(changed.index_id, backlog.keys);
+            PERFORM slosh._post_sets(changed, changed.index_id, backlog.keys, radii);
         END IF;
         EXIT WHEN backlog.last;
     END LOOP;
@@ -99,10 +105,10 @@ BEGIN
         learn := slosh._needs_refit(collection, count)
             AND (if_needed OR collection.fitted_on IS NULL);
 
-        IF if_needed AND NOT (family = 'KMeans' AND (outgrown OR learn)) THEN
+        IF if_needed AND NOT (family IN ('KMeans', 'Postings') AND (outgrown OR learn)) THEN
             PERFORM slosh._delete_leftovers(collection);
             RETURN false;
-        ELSIF family <> 'KMeans' THEN
+        ELSIF family NOT IN ('KMeans', 'Postings') THEN
             RAISE feature_not_supported USING
                 MESSAGE = format(
                     'collection %s cannot be reindexed in SQL, as it uses %s hashing',

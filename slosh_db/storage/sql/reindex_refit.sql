@@ -9,7 +9,10 @@ CREATE OR REPLACE FUNCTION slosh._learn(
 DECLARE
     owner integer := collection.id;
     fewest integer := 16 * (settings -> 'centroids')::integer;
-    wanted integer := greatest(least(4000000 / (settings -> 'dim')::integer, 16384), fewest);
+    landmarks integer := CASE settings ->> 'kind' WHEN 'Coverage' THEN settings -> 'landmarks' END;
+    wanted integer := CASE WHEN landmarks IS NULL
+        THEN greatest(least(4000000 / (settings -> 'dim')::integer, 16384), fewest)
+        ELSE least(16 * landmarks, 8000000 / (settings -> 'dim')::integer) END;
     changed boolean := false;
     sample float8[];
     learned record;
@@ -21,7 +24,7 @@ BEGIN
             SELECT slosh._embedded(
                 collection, settings -> 'inner', prefix || 'inner.', points, mass)
             FROM slosh._prepared_sets(collection, keys));
-    ELSIF settings ->> 'kind' = 'VLAD' THEN
+    ELSIF settings ->> 'kind' IN ('VLAD', 'Coverage') THEN
         sample := ARRAY(
             SELECT point
             FROM slosh._prepared_sets(collection, keys) s,
@@ -36,6 +39,8 @@ BEGIN
         SELECT * FROM slosh._learn_vlad(
             sample, (settings -> 'centroids')::integer, (settings -> 'axes')::integer)
         WHERE array_length(sample, 1) >= fewest
+        UNION ALL
+        SELECT * FROM slosh._learn_coverage(sample, landmarks) WHERE landmarks IS NOT NULL
     LOOP
         full_name := prefix || learned.name;
         DELETE FROM slosh.collection_arrays a WHERE a.collection_id = owner AND a.name = full_name;

@@ -148,7 +148,7 @@ RETURNS void LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     as_rows vector[];
 BEGIN
-    IF name ~ '(^|[.])axes$' AND array_length(numbers, 2) <= 16000 THEN
+    IF name ~ '(^|[.])(axes|centroids)$' AND array_length(numbers, 2) <= 16000 THEN
         as_rows := slosh._as_vectors(numbers);
     END IF;
     INSERT INTO slosh.collection_arrays (collection_id, name, numbers, rows)

@@ -9,7 +9,8 @@ BEGIN
         WHEN settings ->> 'kind' IN ('Pose', 'Whitening')
             THEN slosh._python_only_part(settings -> 'inner')
         WHEN settings ->> 'kind' NOT IN (
-            'SlicedWasserstein', 'FSPool', 'MinDist', 'LocalGeometry', 'ResampledPath', 'VLAD')
+            'SlicedWasserstein', 'FSPool', 'MinDist', 'LocalGeometry', 'ResampledPath', 'VLAD',
+            'Coverage')
         THEN settings ->> 'kind' END;
 END $$;
 
@@ -76,6 +77,8 @@ BEGIN
             points, mass, slosh._array(id, prefix || 'mean'),
             slosh._array(id, prefix || 'midpoints'), slosh._array(id, prefix || 'normals'),
             slosh._matrix(id, prefix || 'axes'), (settings -> 'softness')::float8);
+    WHEN 'Coverage' THEN
+        result := slosh._coverage(id, prefix, points);
     WHEN 'Pose' THEN
         SELECT * INTO points, mass FROM slosh._posed(
             points, mass, (settings -> 'keep_size')::boolean,
@@ -123,7 +126,7 @@ BEGIN
     WHILE settings ->> 'kind' = 'Pose' LOOP
         settings := settings -> 'inner';
     END LOOP;
-    IF settings ->> 'reference' IS NOT NULL THEN
+    IF settings ->> 'reference' IS NOT NULL OR settings ->> 'kind' = 'Coverage' THEN
         embedding := array_fill(0::float8, ARRAY[cardinality(embedding)]);
     END IF;
     PERFORM slosh._store_array(collection.id, 'origin', embedding);

@@ -26,6 +26,7 @@ BEGIN
         WHEN 'VLAD' THEN jsonb_build_object(
             'centroids', centroids, 'axes', least(greatest(1920 / centroids, 2), dim),
             'softness', 0.15)
+        WHEN 'Coverage' THEN jsonb_build_object('landmarks', least(256 * dim, 1920, 2000000 / dim))
         WHEN 'ResampledPath' THEN jsonb_build_object(
             'points', least(greatest(1920 / dim, 3), 32), 'ends', 8.0)
     END;
@@ -53,6 +54,7 @@ BEGIN
         WHEN 'rotated-shapes' THEN slosh._default_settings(
             'Whitening', embedded, slosh._default_settings('Pose', embedded, geometry))
         WHEN 'features' THEN slosh._default_settings('VLAD', embedded)
+        WHEN 'parts' THEN slosh._default_settings('Coverage', embedded)
         WHEN 'tracks' THEN slosh._default_settings('ResampledPath', embedded)
         ELSE slosh._default_settings('SlicedWasserstein', embedded) END;
 END $$;
@@ -142,6 +144,8 @@ BEGIN
     WHEN 'VLAD' THEN
         RETURN QUERY SELECT * FROM slosh._vlad_arrays(
             dim, (settings -> 'centroids')::integer, (settings -> 'axes')::integer);
+    WHEN 'Coverage' THEN
+        RETURN QUERY SELECT * FROM slosh._coverage_arrays(dim);
     WHEN 'ResampledPath' THEN
         RETURN QUERY SELECT 'scales', ARRAY(
             SELECT sqrt(CASE WHEN i IN (1, size) THEN ends ELSE 1 END / (size - 2 + 2 * ends))
