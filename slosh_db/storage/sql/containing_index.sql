@@ -46,19 +46,19 @@ BEGIN
 END $$;
 
 -- Adds these sets to an index, or with NULL all of them. Returns how many there were.
-CREATE OR REPLACE FUNCTION slosh._post_sets(collection slosh.collections, index_id integer, wanted text[])
-RETURNS bigint LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION slosh._post_sets(
+    collection slosh.collections, index_id integer, wanted text[], radii vector
+) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
     owner integer := collection.id;
     live integer := collection.generation;
-    radii vector := slosh._index_row(index_id, 'radii');
     batch text[];
     keys text[];
     embeddings vector[];
     done bigint := 0;
 BEGIN
     IF wanted IS NULL THEN
-        wanted := ARRAY(SELECT slosh._matching_keys(collection, NULL, NULL));
+        wanted := ARRAY(SELECT s.key FROM slosh.sets s WHERE s.collection_id = owner);
     END IF;
     FOR batch IN
         SELECT array_agg(key) FROM unnest(wanted) WITH ORDINALITY AS t (key, i)
@@ -73,15 +73,15 @@ BEGIN
 END $$;
 
 -- Builds an index of the collection's vectors, and returns its id. No vectors get no index.
-CREATE OR REPLACE FUNCTION slosh._build_postings(collection slosh.collections)
-RETURNS integer LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION slosh._build_postings(
+    collection slosh.collections, OUT built integer, OUT radii vector
+) LANGUAGE plpgsql AS $$
 DECLARE
     owner integer := collection.id;
     total bigint := slosh._count_vectors(collection.id, collection.generation);
     sample vector[] := slosh._sampled_vectors(
         collection, greatest(total, 1), least(ceil(16 * sqrt(total))::bigint, 15000), 1);
     trained record;
-    built integer;
     described jsonb;
     -- No recall is measured, so a search for whole sets scans.
     unmeasured jsonb := (
@@ -91,18 +91,19 @@ DECLARE
         FROM unnest('{1,10,100}'::integer[]) k);
 BEGIN
     IF sample IS NULL THEN
-        RETURN NULL;
+        RETURN;
     END IF;
     trained := slosh._train_postings(sample[:16000]);
     built := nextval(pg_get_serial_sequence('slosh.indexes', 'id'));
-    described := jsonb_build_object('buckets', vector_dims(trained.radii));
+    radii := trained.radii;
+    total := slosh._post_sets(collection, built, NULL, radii);
+
+    described := jsonb_build_object('buckets', vector_dims(radii));
     INSERT INTO slosh.index_vectors (index_id, matrix, position, numbers)
-    VALUES (built, 'radii', 0, trained.radii), (built, 'shares', 0, trained.shares),
+    VALUES (built, 'radii', 0, radii), (built, 'shares', 0, trained.shares),
            (built, 'beyond', 0, trained.beyond);
-    total := slosh._post_sets(collection, built, NULL);
     INSERT INTO slosh.indexes (id, collection_id, family, settings, calibration, size)
     VALUES (built, owner, 'Postings', described, unmeasured, total);
-    RETURN built;
 END $$;
 
 -- At most `size` keys from the buckets near a part, the most promising first. A set scores for each
