@@ -1,6 +1,6 @@
 """`slosh search`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
@@ -70,7 +70,7 @@ def search(
             drawn.append((query, hits))
     if not results:
         raise InvalidInput("the input holds no query")
-    _show(results, style)
+    show_results(results, style)
     if not any(hits for _, hits in results):
         explain_no_match(collection, how["where"])
     if plot is not None:
@@ -89,7 +89,7 @@ def _by_files(
         yield from zip(some, collection.search_many(some, **how), strict=True)
 
 
-def _show(results: "list[tuple[str, list[Hit]]]", style: str) -> None:
+def show_results(results: "Sequence[tuple[str, list[Hit]]]", style: str) -> None:
     columns = ("key", "distance", "metadata")
     if len(results) == 1:
         output.show_rows(columns, [(h.key, h.distance, h.metadata) for h in results[0][1]], style)
