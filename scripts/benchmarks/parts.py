@@ -113,7 +113,9 @@ def _task(kind: str, folder: Path, count: int, queries: int) -> _Task:
         sets, wholes = held_out(datasets.faces(folder).sets, 40)
         return _Task(f"{len(sets):,} faces as SIFT sets", sets, [whole[:16] for whole in wholes])
     sets, wholes = held_out(datasets.shapes(folder).sets, 40)
-    patches = [whole[np.linalg.norm(whole - whole[0], axis=1).argsort()[:200:4]] for whole in wholes]
+    patches = [
+        whole[np.linalg.norm(whole - whole[0], axis=1).argsort()[:200:4]] for whole in wholes
+    ]
     return _Task(f"{len(sets):,} 3-D shapes", sets, patches)
 
 

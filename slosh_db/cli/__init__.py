@@ -3,4 +3,14 @@
 from slosh_db.cli import containing, demo, evaluate, ingest, manage, search, server, upkeep
 from slosh_db.cli.app import main
 
-__all__ = ["containing", "demo", "evaluate", "ingest", "main", "manage", "search", "server", "upkeep"]
+__all__ = [
+    "containing",
+    "demo",
+    "evaluate",
+    "ingest",
+    "main",
+    "manage",
+    "search",
+    "server",
+    "upkeep",
+]

@@ -12,7 +12,8 @@ from slosh_db.errors import InvalidInput
 @app.main.command()
 @click.argument("name")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
-@options.finding
+@click.option("-k", default=10, show_default=True, help="How many sets to find.")
+@options.where
 @click.option("--recall", default=0.99, show_default=True, help="1 is exact.")
 @output.format_option
 @reading.options("--key-column")

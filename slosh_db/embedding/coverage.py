@@ -52,6 +52,8 @@ class Coverage(Embedding):
 
     landmarks: int = 0
 
+    _small_products = True
+
     def _check_options(self) -> None:
         usual = min(256 * self.dim, PAGE_NUMBERS, 2_000_000 // self.dim)
         self.landmarks = options.whole(
@@ -130,7 +132,9 @@ class Coverage(Embedding):
         landmarks, spread = self._lifted, self.arrays["spread"].item()
         lifted = np.ones((len(points), self.dim + 2), landmarks.dtype)
         moved = lifted[:, : self.dim]
-        moved[:] = (points - self.arrays["mean"]).clip(-_FARTHEST * spread, _FARTHEST * spread) / spread
+        moved[:] = (points - self.arrays["mean"]).clip(
+            -_FARTHEST * spread, _FARTHEST * spread
+        ) / spread
         lifted[:, self.dim] = np.vecdot(moved, moved)
         squares: NDArray[Any] = lifted @ landmarks.T
         if self.dim > _FEW_DIMS:

@@ -42,8 +42,8 @@ class PostingsHasher(Hasher):
 class Postings(HashFamily):
     """The family for `containing`, with the embedding `Coverage`.
 
-    Each landmark has a bucket, with the 0.75 * sqrt(N) sets that come nearest to it and all that
-    tie with those. Searches for whole sets do not use these buckets: they scan, and are exact.
+    Each landmark has a bucket, with the 0.75 * sqrt(N) sets that come nearest to it and those that
+    come almost as near. Searches for whole sets do not use these buckets: they scan, and are exact.
 
     Args:
         seed: Unused, since nothing is drawn at random.
@@ -57,7 +57,9 @@ class Postings(HashFamily):
     def train(self, sample: Vectors, count: int) -> Hasher:
         """slosh._train_postings is the same in SQL."""
         rank = min(_MEMBERS, len(sample) // 4 + 1) - 1
-        radii = np.partition(sample, rank, axis=0)[rank] + np.float32(_TIE)
+        near, middle = np.sort(sample, axis=0)[[rank, len(sample) // 2]]
+        # The uses of a common word form a cluster, which the bucket should hold whole.
+        radii = np.maximum(near, np.minimum(1.5 * near, 0.65 * middle)) + _TIE
         outside = sample > radii
         counts = outside.sum(axis=0)
         beyond = np.sum(sample, axis=0, dtype=np.float64, where=outside) / counts.clip(min=1)

@@ -104,7 +104,11 @@ class IndexBuild:
         return sample.take(np.random.default_rng(0).permutation(order), axis=0)
 
     def _hash_all(
-        self, index_id: int, hasher: Hasher, measuring: calibration.Calibration | None, progress: Progress
+        self,
+        index_id: int,
+        hasher: Hasher,
+        measuring: calibration.Calibration | None,
+        progress: Progress,
     ) -> int:
         keys: list[str] = []
         parts: list[tuple[Ints, Sketches]] = []

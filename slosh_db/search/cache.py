@@ -104,7 +104,9 @@ class BucketCaches:
         self._loading = threading.Lock()
         _all_caches.add(self)
 
-    def get(self, session: Session, definition: Definition, queries: int, kind: type[C]) -> C | None:
+    def get(
+        self, session: Session, definition: Definition, queries: int, kind: type[C]
+    ) -> C | None:
         """A cache is only loaded once enough queries have come to pay for it."""
         collection_id, index = definition.collection_id, definition.index
         cache = self._held.get(collection_id)

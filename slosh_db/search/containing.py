@@ -144,7 +144,11 @@ class _PartSearch:
             narrowed = request.filter is not None or request.keys is not None
             size = _LISTED * max(hits, _FEWEST_HITS) * (10 if narrowed else 1)
             with cache.lock:
-                epoch, snapshot, listed = cache.epoch, cache.snapshot, cache.voted_keys(sketch, size)
+                epoch, snapshot, listed = (
+                    cache.epoch,
+                    cache.snapshot,
+                    cache.voted_keys(sketch, size),
+                )
         params = (
             self._definition.collection_id,
             self._definition.version,

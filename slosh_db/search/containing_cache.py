@@ -88,8 +88,13 @@ class PostingCache(Cache):
         owners = numbers.repeat([len(own) for own in pairs])[order]
         squares = (distances[order] ** 2).astype(np.float32)
         present, starts = np.unique(codes[order].astype(int), return_index=True)
-        pieces = zip(present, np.split(owners, starts[1:]), np.split(squares, starts[1:]), strict=True)
+        pieces = zip(
+            present, np.split(owners, starts[1:]), np.split(squares, starts[1:]), strict=True
+        )
         for code, new_owners, new_squares in pieces:
             old_owners, old_squares = self._lists[code]
-            self._lists[code] = np.append(old_owners, new_owners), np.append(old_squares, new_squares)
+            self._lists[code] = (
+                np.append(old_owners, new_owners),
+                np.append(old_squares, new_squares),
+            )
         self._bytes += 8 * len(owners) + _KEY_BYTES * len(keys) + sum(map(len, keys))

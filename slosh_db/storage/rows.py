@@ -108,7 +108,11 @@ def add_bucket_rows(
         for start in range(0, len(order), _PIECE_ROWS):
             positions = order[start : start + _PIECE_ROWS]
             owners = positions // codes.shape[1]
-            own = sketches[owners, positions % codes.shape[1]] if sketches.ndim == 3 else sketches[owners]
+            own = (
+                sketches[owners, positions % codes.shape[1]]
+                if sketches.ndim == 3
+                else sketches[owners]
+            )
             yield [
                 [key_fields[i] for i in owners.tolist()],
                 wire.integer(index_id),

@@ -32,7 +32,15 @@ def on_the_globe(points):
 
 def in_sql(sql, name, part, k=10, where=None, recall=0.99, keys=None, weights=None):
     listed = None if weights is None else list(map(float, weights))
-    given = [name, np.array(part, float).tolist(), k, where and json.dumps(where), recall, keys, listed]
+    given = [
+        name,
+        np.array(part, float).tolist(),
+        k,
+        where and json.dumps(where),
+        recall,
+        keys,
+        listed,
+    ]
     query = "SELECT * FROM slosh.containing(%s, %s::float8[], %s, %s::jsonb, %s, %s::text[], %s::float8[])"
     return [Hit(*row) for row in sql.execute(query, given)]
 
@@ -59,7 +67,9 @@ def texts(count, seed=0, size=10):
 
 def walks(count, seed=0, size=12):
     random = np.random.default_rng(seed)
-    return list(random.uniform(0, 10, (count, 1, 2)) + random.normal(0, 0.1, (count, size, 2)).cumsum(1))
+    return list(
+        random.uniform(0, 10, (count, 1, 2)) + random.normal(0, 0.1, (count, size, 2)).cumsum(1)
+    )
 
 
 def as_records(sets, prefix=""):
@@ -76,7 +86,10 @@ def indexed(request, db):
     records = as_records(make(2000))
     dim = records[0].points.shape[1]
     collection = db.create_collection(
-        f"parts-{uuid.uuid4().hex[:8]}", dim, embedding=Coverage(dim, landmarks=400), hashing="Postings"
+        f"parts-{uuid.uuid4().hex[:8]}",
+        dim,
+        embedding=Coverage(dim, landmarks=400),
+        hashing="Postings",
     )
     collection.upsert(records)
     yield collection, records, make(10, seed=5, size=5) + make(2, seed=6, size=12)
@@ -133,7 +146,10 @@ def test_a_piece_finds_its_whole(indexed, sql):
         ({"where": {"third": 1}}, lambda i: i % 3 == 1),
         ({"where": {"rare": True}}, lambda i: i % 200 == 0),
         ({"keys": [str(i) for i in range(40)]}, lambda i: i < 40),
-        ({"keys": [str(i) for i in range(1500)], "where": {"third": 0}}, lambda i: i < 1500 and i % 3 == 0),
+        (
+            {"keys": [str(i) for i in range(1500)], "where": {"third": 0}},
+            lambda i: i < 1500 and i % 3 == 0,
+        ),
     ],
 )
 def test_filters_and_keys_never_leave_it_short(indexed, sql, narrowing, keep, k):
@@ -141,7 +157,9 @@ def test_filters_and_keys_never_leave_it_short(indexed, sql, narrowing, keep, k)
     matching = [one for one in records if keep(int(one.key))]
     for part in parts[-3:-1]:
         assert recall_of(collection.containing(part, k, **narrowing), part, matching, k) > 0.9
-        assert recall_of(in_sql(sql, collection.name, part, k, **narrowing), part, matching, k) > 0.9
+        assert (
+            recall_of(in_sql(sql, collection.name, part, k, **narrowing), part, matching, k) > 0.9
+        )
 
 
 @pytest.mark.parametrize("recall", [0.9, 1])
@@ -158,7 +176,9 @@ def test_a_search_for_whole_sets_is_exact(indexed, sql):
     gaps = np.linalg.norm(vectors - collection.embedding.embed(parts[0]), axis=1)
     expected = [str(i) for i in gaps.argsort()[:5]]
     assert keys(collection.search(parts[0], 5)) == expected
-    found = sql.execute("SELECT key FROM slosh.search(%s, %s, 5)", [collection.name, parts[0].tolist()])
+    found = sql.execute(
+        "SELECT key FROM slosh.search(%s, %s, 5)", [collection.name, parts[0].tolist()]
+    )
     assert [key for (key,) in found] == expected
 
 
@@ -182,7 +202,9 @@ def test_any_collection_agrees_with_brute_force(db, sql, name, preset, sets, par
             collection.containing(points, k, weights=weights),
             in_sql(sql, name, points, k, weights=weights),
         ):
-            assert recall_of(hits, points, records, k, weights, lonlat, 1e-2 if lonlat else 1e-4) == 1
+            assert (
+                recall_of(hits, points, records, k, weights, lonlat, 1e-2 if lonlat else 1e-4) == 1
+            )
     finally:
         db.drop_collection(name)
 
@@ -268,16 +290,18 @@ def test_check_finds_and_mends_a_lost_bucket_row(db, sql, name):
 @one_node
 def test_a_role_finds_only_the_rows_that_its_policy_shows(db, url, sql, name):
     records = as_records(walks(60))
-    sql.execute(f"CREATE TABLE {name} (id integer PRIMARY KEY, points float8[])")
+    sql.execute(
+        f"CREATE ROLE {name}; CREATE TABLE {name} (id integer PRIMARY KEY, points float8[])"
+    )
     try:
         collection = db.create_collection(name, 2, preset="parts")
-        collection.attach(name, key="id", points="points")
+        collection.attach(name, key_column="id", points_column="points")
         for one in records:
             sql.execute(f"INSERT INTO {name} VALUES (%s, %s)", [one.key, one.points.tolist()])
         collection.refit()
         collection.reindex()
         sql.execute(
-            f"""CREATE ROLE {name}; GRANT USAGE ON SCHEMA slosh TO {name};
+            f"""GRANT USAGE ON SCHEMA slosh TO {name};
             GRANT SELECT ON ALL TABLES IN SCHEMA slosh TO {name}; GRANT SELECT ON {name} TO {name};
             ALTER TABLE {name} ENABLE ROW LEVEL SECURITY; CREATE POLICY even ON {name} USING (id % 2 = 0)"""
         )

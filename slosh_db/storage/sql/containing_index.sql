@@ -17,8 +17,10 @@ BEGIN
     INTO radii, shares, beyond
     FROM (SELECT unnest(slosh._transposed(sample))::real[] OFFSET 0) AS landmarks (distances),
     LATERAL (
-        SELECT x + 1e-4::real FROM (SELECT unnest(distances)) AS t (x)
-        ORDER BY x OFFSET least(11, size / 4) LIMIT 1
+        SELECT (1e-4 + greatest(near, least(1.5 * near, 0.65 * sorted[size / 2 + 1])))::real
+        FROM (SELECT ARRAY(SELECT unnest(distances) ORDER BY 1) OFFSET 0) AS t (sorted),
+             LATERAL (SELECT sorted[least(12, size / 4 + 1)]) AS ranked (near)
+        OFFSET 0
     ) AS nearest (radius),
     LATERAL (
         SELECT 1 - count(*)::float8 / size, coalesce(avg(x), 0)
@@ -78,7 +80,7 @@ CREATE OR REPLACE FUNCTION slosh._build_postings(
 ) LANGUAGE plpgsql AS $$
 DECLARE
     owner integer := collection.id;
-    total bigint := slosh._count_vectors(collection.id, collection.generation);
+    total bigint := slosh._size(collection.id);
     sample vector[] := slosh._sampled_vectors(
         collection, greatest(total, 1), least(ceil(16 * sqrt(total))::bigint, 15000), 1);
     trained record;
