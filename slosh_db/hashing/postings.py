@@ -10,6 +10,7 @@ from slosh_db.hashing.base import Hasher, HashFamily, Probes, Sketches, row_norm
 
 _MEMBERS = 12  # of the sample, in each bucket
 _CROWDED = 0.9  # a bucket with this share of the sets would tell nothing, and stays empty
+_EVEN = 0.7  # the lower quartile of distances over the upper one
 _TIE = 1e-4
 
 
@@ -42,8 +43,8 @@ class PostingsHasher(Hasher):
 class Postings(HashFamily):
     """The family for `containing`, with the embedding `Coverage`.
 
-    Each landmark has a bucket, with the 0.75 * sqrt(N) sets that come nearest to it and those that
-    come almost as near. Searches for whole sets do not use these buckets: they scan, and are exact.
+    Each landmark has a bucket, with the 0.75 * sqrt(N) sets that come nearest to it and any others
+    that are clearly near. Searches for whole sets do not use these buckets: they scan, and are exact.
 
     Args:
         seed: Unused, since nothing is drawn at random.
@@ -57,9 +58,13 @@ class Postings(HashFamily):
     def train(self, sample: Vectors, count: int) -> Hasher:
         """slosh._train_postings is the same in SQL."""
         rank = min(_MEMBERS, len(sample) // 4 + 1) - 1
-        near, middle = np.sort(sample, axis=0)[[rank, len(sample) // 2]]
-        # The uses of a common word form a cluster, which the bucket should hold whole.
-        radii = np.maximum(near, np.minimum(1.5 * near, 0.65 * middle)) + _TIE
+        ordered = np.sort(sample, axis=0)
+        near, lower, upper, far = ordered[[rank, *(len(sample) * i // 20 for i in (5, 15, 18))]]
+        # In many dimensions unrelated points are all about equally far. A set that is clearly
+        # nearer has a related point, such as another form of a word, however common that is.
+        evenness = np.median(lower / (upper + _TIE))
+        related = far * min(evenness**4, 0.72) if evenness > _EVEN else np.minimum(1.5 * near, lower)
+        radii = np.maximum(near, related) + _TIE
         outside = sample > radii
         counts = outside.sum(axis=0)
         beyond = np.sum(sample, axis=0, dtype=np.float64, where=outside) / counts.clip(min=1)

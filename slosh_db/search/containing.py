@@ -29,7 +29,7 @@ from slosh_db.storage.session import Session
 
 _FEWEST_HITS = 10  # fewer would say too little about when to stop
 _SETS_AT_ONCE = 200
-_LISTED = 40  # keys that the cache offers for each hit
+_LISTED = 25  # keys that the cache offers for each hit
 
 
 def search(

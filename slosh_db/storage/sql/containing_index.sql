@@ -12,19 +12,26 @@ CREATE OR REPLACE FUNCTION slosh._train_postings(
 ) LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     size integer := cardinality(sample);
+    columns vector[] := ARRAY(
+        SELECT ARRAY(SELECT unnest(numbers::real[]) ORDER BY 1)::vector
+        FROM unnest(slosh._transposed(sample)) numbers);
+    evenness float8 := (
+        SELECT percentile_cont(0.5) WITHIN GROUP (
+            ORDER BY sorted[size / 4 + 1] / (sorted[3 * size / 4 + 1] + 1e-4))
+        FROM (SELECT unnest(columns)::real[] OFFSET 0) AS landmarks (sorted));
 BEGIN
     SELECT array_agg(CASE WHEN share > 0.9 THEN -1 ELSE radius END), array_agg(share), array_agg(mean)
     INTO radii, shares, beyond
-    FROM (SELECT unnest(slosh._transposed(sample))::real[] OFFSET 0) AS landmarks (distances),
+    FROM (SELECT unnest(columns)::real[] OFFSET 0) AS landmarks (sorted),
     LATERAL (
-        SELECT (1e-4 + greatest(near, least(1.5 * near, 0.65 * sorted[size / 2 + 1])))::real
-        FROM (SELECT ARRAY(SELECT unnest(distances) ORDER BY 1) OFFSET 0) AS t (sorted),
-             LATERAL (SELECT sorted[least(12, size / 4 + 1)]) AS ranked (near)
-        OFFSET 0
+        SELECT (1e-4 + greatest(near, CASE WHEN evenness > 0.7
+            THEN sorted[9 * size / 10 + 1] * least(evenness ^ 4, 0.72)
+            ELSE least(1.5 * near, sorted[size / 4 + 1]) END))::real
+        FROM (SELECT sorted[least(12, size / 4 + 1)]) AS ranked (near) OFFSET 0
     ) AS nearest (radius),
     LATERAL (
         SELECT 1 - count(*)::float8 / size, coalesce(avg(x), 0)
-        FROM (SELECT unnest(distances)) AS t (x) WHERE x > radius
+        FROM (SELECT unnest(sorted)) AS t (x) WHERE x > radius
     ) AS outside (share, mean);
 END $$;
 
@@ -110,9 +117,11 @@ END $$;
 
 -- At most `size` keys from the buckets near a part, the most promising first. A set scores for each
 -- bucket that it is in, by how much nearer to the landmark it comes than the sets outside.
--- NULL if most of the part lies outside the buckets. search/containing_cache.py scores alike.
-CREATE OR REPLACE FUNCTION slosh._voted_keys(index_id integer, sketch record, size integer)
-RETURNS text[] LANGUAGE plpgsql STABLE AS $$
+-- NULL if most of the part lies outside the buckets. `skipped` says that some were too full to read.
+-- search/containing_cache.py scores alike.
+CREATE OR REPLACE FUNCTION slosh._voted_keys(
+    index_id integer, sketch record, size integer, OUT keys text[], OUT skipped boolean
+) LANGUAGE plpgsql STABLE AS $$
 #variable_conflict use_variable
 DECLARE
     radii real[] := slosh._index_row(index_id, 'radii');
@@ -120,14 +129,17 @@ DECLARE
     beyond real[] := slosh._index_row(index_id, 'beyond');
     own real[] := sketch.embedding;
     weights float8[] := array_fill(0.1 / cardinality(sketch.codes), ARRAY[cardinality(own)]);
+    tops float8[] := weights;
+    caps float8[] := weights;
     probed bigint[];
+    place integer;
     fullest real;
     inside float8;
 BEGIN
     SELECT sum(share), greatest(0.25, min(fullness[code + 1])) INTO inside, fullest
     FROM unnest(sketch.codes, sketch.shares) AS t (code, share) WHERE own[code + 1] <= radii[code + 1];
     IF (inside >= 1 / 3.0) IS NOT TRUE THEN
-        RETURN NULL;
+        RETURN;
     END IF;
     FOR i IN 1..cardinality(sketch.codes) LOOP
         weights[sketch.codes[i] + 1] := sketch.shares[i];
@@ -139,11 +151,16 @@ BEGIN
             SELECT i - 1 FROM (SELECT generate_subscripts(own, 1)) AS t (i)
             WHERE fullness[i] <= 0.05 AND i - 1 <> ALL (sketch.codes)
             ORDER BY own[i] - radii[i] LIMIT 8));
-    RETURN ARRAY(
+    skipped := NOT sketch.codes::bigint[] <@ probed;
+    FOREACH place IN ARRAY ARRAY(SELECT unnest(probed) + 1) LOOP
+        tops[place] := weights[place] * beyond[place] ^ 2;
+        caps[place] := greatest(0, tops[place] - weights[place] * own[place] ^ 2);
+    END LOOP;
+    keys := ARRAY(
         SELECT b.key FROM slosh.buckets b WHERE b.index_id = index_id AND b.code = ANY (probed)
         GROUP BY b.key
-        ORDER BY sum(weights[b.code + 1] * greatest(
-            0, beyond[b.code + 1] ^ 2 - greatest(vector_norm(b.sketch), own[b.code + 1]) ^ 2)) DESC,
-            hashtext(b.key)
+        ORDER BY sum(least(
+            caps[b.code + 1], tops[b.code + 1] - weights[b.code + 1] * inner_product(b.sketch, b.sketch)
+        )) DESC, hashtext(b.key)
         LIMIT size);
 END $$;

@@ -37,7 +37,8 @@ BEGIN
     SELECT array_agg(e.key), array_agg(e.estimate) INTO keys, estimates
     FROM (
         SELECT v.key, (
-            SELECT sum(t.share * greatest(0, vector_norm(subvector(v.embedding, t.code + 1, 1)) ^ 2 - t.square))
+            SELECT sum(t.share * greatest(
+                0, vector_l2_squared_distance(subvector(v.embedding, t.code + 1, 1), '[0]') - t.square))
             FROM unnest(codes, shares, own) AS t (code, share, square)
         ) + 10 * ((l1_distance(v.embedding, part) + l1_distance(v.embedding, zero) - total) / (2 * length)) ^ 2
         FROM slosh.vectors v
@@ -73,10 +74,10 @@ BEGIN
 END $$;
 
 -- The first of the `listed` keys, in the order of their estimates. NULL if the list is too short to
--- trust that it holds the best `hits`.
+-- trust that it holds the best `hits`. A `rough` order is followed further from the start.
 CREATE OR REPLACE FUNCTION slosh._ranked_from(
     collection slosh.collections, sketch record, listed text[], filter jsonpath, allowed text[],
-    hits integer, depth float8
+    hits integer, depth float8, rough boolean
 ) RETURNS text[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
     fewest integer := ceil(2 * depth * hits);
@@ -92,6 +93,9 @@ BEGIN
         listed := ARRAY(
             SELECT key FROM unnest(listed) WITH ORDINALITY AS t (key, place)
             WHERE key IN (SELECT unnest(allowed)) ORDER BY place);
+    END IF;
+    IF rough THEN
+        wanted := greatest(wanted, least(wanted * depth ^ 3.5, cardinality(listed)));
     END IF;
     WHILE wanted > done LOOP
         IF (wanted <= cardinality(listed)) IS NOT TRUE THEN
@@ -124,14 +128,16 @@ DECLARE
     live integer := collection.index_id;
     depth float8 := slosh._part_depth(recall);
     approximate boolean := recall < 1 AND live IS NOT NULL AND sketch.embedding IS NOT NULL;
+    voted record;
     estimated record;
 BEGIN
     whole := false;
     IF approximate AND coalesce(cardinality(allowed) > 1000, true) THEN
-        keys := slosh._ranked_from(collection, sketch, listed, filter, allowed, hits, depth);
+        keys := slosh._ranked_from(collection, sketch, listed, filter, allowed, hits, depth, false);
         IF keys IS NULL AND (SELECT i.family FROM slosh.indexes i WHERE i.id = live) = 'Postings' THEN
-            listed := slosh._voted_keys(live, sketch, 400 * hits);
-            keys := slosh._ranked_from(collection, sketch, listed, filter, allowed, hits, depth);
+            voted := slosh._voted_keys(live, sketch, 400 * hits);
+            keys := slosh._ranked_from(
+                collection, sketch, voted.keys, filter, allowed, hits, depth, voted.skipped);
         END IF;
         IF keys IS NOT NULL THEN
             RETURN;
