@@ -59,6 +59,11 @@ class _BruteForce:
     def search(self, part: Floats) -> list[int]:
         return self.squares(part).argpartition(K)[:K].tolist()
 
+    def recall(self, found: list[int], part: Floats, squares: Floats) -> float:
+        """A hit that ties with the tenth best is as good."""
+        tie = 4 * np.finfo(self.kind).eps * np.vecdot(part, part).mean()
+        return float(np.sum(squares[found] <= np.sort(squares)[K - 1] + tie) / K)
+
 
 @click.command()
 @datasets.folder_argument
@@ -74,9 +79,7 @@ def parts(folder: Path, data: tuple[str, ...], sets: int, queries: int) -> None:
     ):
         for kind in data or _DATA:
             task = _task(kind, folder, sets, queries)
-            collection = db.create_collection(kind, task.sets[0].shape[1], preset="parts")
-            collection.upsert([Record(i, points) for i, points in enumerate(task.sets)])
-            collection.reindex(if_needed=collection.info().index is not None)
+            collection = _loaded(db, kind, task.sets)
             brute = _BruteForce(task.sets)
             sides = {
                 "NumPy": brute.search,
@@ -90,6 +93,25 @@ def parts(folder: Path, data: tuple[str, ...], sets: int, queries: int) -> None:
             print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
             db.drop_collection(kind)
     measure.print_table(("data", *sides), rows)
+
+
+def cranfield_recall(db: slosh_db.Database, folder: Path) -> float:
+    """The share of each question's ten best abstracts by MaxSim that `containing` finds."""
+    abstracts, questions, _ = datasets.cranfield(folder, unit=True)
+    collection = _loaded(db, "cranfield", abstracts)
+    brute = _BruteForce(abstracts)
+    recall = fmean(
+        brute.recall(_in_python(collection, part), part, brute.squares(part)) for part in questions
+    )
+    db.drop_collection(collection.name)
+    return recall
+
+
+def _loaded(db: slosh_db.Database, name: str, sets: list[Floats]) -> slosh_db.Collection:
+    collection = db.create_collection(name, sets[0].shape[1], preset="parts")
+    collection.upsert([Record(i, points) for i, points in enumerate(sets)])
+    collection.reindex(if_needed=collection.info().index is not None)
+    return collection
 
 
 def _task(kind: str, folder: Path, count: int, queries: int) -> _Task:
@@ -131,7 +153,7 @@ def _in_sql(connection: psycopg.Connection, name: str, part: Floats) -> list[int
 def _race(
     sides: dict[str, Callable[[Floats], list[int]]], parts: list[Floats], brute: _BruteForce
 ) -> Iterator[str]:
-    """The sides take turns. A hit that ties with the tenth best is as good."""
+    """The sides take turns, so that a busy moment of the machine hits them alike."""
     seconds, recalls = ({name: [] for name in sides} for _ in range(2))
     for start in range(0, len(parts), _TURN):
         some = parts[start : start + _TURN]
@@ -139,9 +161,8 @@ def _race(
         for name, search in sides.items():
             for part, truth in zip(some, truths, strict=True):
                 taken, found = measure.timed(search, part)
-                tie = 4 * np.finfo(brute.kind).eps * np.vecdot(part, part).mean()
                 seconds[name].append(taken)
-                recalls[name].append(np.sum(truth[found] <= np.sort(truth)[K - 1] + tie) / K)
+                recalls[name].append(brute.recall(found, part, truth))
     peer = median(seconds.pop("NumPy"))
     yield f"{1000 * peer:.1f} ms"
     for name, taken in seconds.items():

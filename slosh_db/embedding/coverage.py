@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from slosh_db.base import batching, limits, options
+from slosh_db.base import batching, blas, limits, options
 from slosh_db.base.points import Floats, Ints, PointSet, Vectors
 from slosh_db.embedding import directions
 from slosh_db.embedding.base import PAGE_NUMBERS, Embedding
@@ -75,6 +75,7 @@ class Coverage(Embedding):
     def has_origin(self) -> bool:
         return True
 
+    @blas.one_thread()
     def sketch(self, part: PointSet) -> PartSketch:
         """What a search needs of a checked part. slosh._part_sketch is the same in SQL."""
         vector = np.full(self.length, np.inf)

@@ -83,8 +83,11 @@ class _PartSearch:
         self._points = part.points
         self._shares = masses(part) / masses(part).sum()
         self._sketch: PartSketch | None = None
+        self._blur = 0.0  # see slosh._part_blur
         if isinstance(encoder.embedding, Coverage) and encoder.normalize == self._mode:
-            self._sketch = encoder.embedding.sketch(part)
+            self._sketch = sketch = encoder.embedding.sketch(part)
+            spread = encoder.embedding.arrays["spread"].item()
+            self._blur = spread * math.sqrt(sketch.shares @ sketch.gaps**2)
 
     def run(self) -> Hits:
         size, dim = self._points.shape
@@ -98,7 +101,8 @@ class _PartSearch:
     def _best_covers(self) -> list[Hit]:
         """The same steps as slosh._best_covers."""
         k, recall = self._request.k, self._request.recall
-        hits, depth = max(k, _FEWEST_HITS), 1 - 0.35 * math.log10(1 - recall) if recall < 1 else 1
+        hits = max(k, _FEWEST_HITS)
+        depth = 1 - 0.35 * math.log10(1 - recall) if recall < 1 else 1
         queue, bounds, whole = self._ask(hits)
         best: list[Hit] = []
         places: dict[str, int] = {}
@@ -119,7 +123,9 @@ class _PartSearch:
             elif bounds:
                 wanted = min(bisect_right(bounds, best[k - 1].distance), 2 * len(places))
             else:
-                wanted = math.ceil(depth * max(places[hit.key] for hit in best))
+                blurred = self._blur / max(best[-1].distance, 1.4 * self._blur)
+                deepest = max(places[hit.key] for hit in best)
+                wanted = math.ceil(deepest * (depth + 10 * (depth - 1) * blurred**4))
         return best
 
     def _measured(self, keys: list[str]) -> list[Hit]:

@@ -68,7 +68,7 @@ class PostingCache(Cache):
         for code, weight in weights.items():
             numbers, squares = self._lists[code]
             gains = beyond[code] ** 2 - np.maximum(squares, own[code] ** 2)
-            np.add.at(scores, numbers, weight * gains.clip(min=1e-9))
+            np.add.at(scores, numbers, weight * np.maximum(gains, 1e-9))
         scores[self._replaced] = 0
         best = np.flatnonzero(scores > 0)
         if len(best) > size:

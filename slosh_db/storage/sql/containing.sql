@@ -79,6 +79,7 @@ DECLARE
     queue text[] := ranking.keys;
     narrow record := slosh._float32_part(part);
     wanted integer := ceil(depth * (hits + 2));
+    blur float8 := slosh._part_blur(sketch) * (slosh._array(collection.id, 'spread'))[1];
     done integer := 0;
     batch text[];
     stored record;
@@ -116,7 +117,10 @@ BEGIN
         wanted := CASE
             WHEN distances[CASE WHEN exact THEN k ELSE hits END] IS NULL THEN done + hits
             WHEN exact THEN least(width_bucket(distances[k], ranking.bounds), done + least(done, 4096))
-            ELSE ceil(depth * (SELECT max(place) FROM unnest(places) place)) END;
+            -- The more the vectors blur a distance like the last hit's, the less their order says.
+            ELSE ceil((SELECT max(place) FROM unnest(places) place) * (
+                depth + 10 * (depth - 1) * greatest(1e-9, blur / greatest(distances[hits], 1.4 * blur)) ^ 4))
+        END;
     END LOOP;
     SELECT array_agg(key), array_agg(distance), array_agg(fields) INTO keys, distances, metadata
     FROM (

@@ -8,6 +8,14 @@ RETURNS float8 LANGUAGE sql IMMUTABLE AS $$
     SELECT CASE WHEN recall < 1 THEN 1 - 0.35 * log(1 - recall) ELSE 1 END
 $$;
 
+-- The root-mean-square distance of a part's points from their landmarks, in spreads. The vectors
+-- blur any detail that is smaller.
+CREATE OR REPLACE FUNCTION slosh._part_blur(sketch record)
+RETURNS float8 LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    RETURN (SELECT sqrt(sum(share * gap ^ 2)) FROM unnest(sketch.shares, sketch.gaps) AS t (share, gap));
+END $$;
+
 -- Whether the vectors say how near the sets come to a part. With "center" and "unit" they do not,
 -- since a part has no centre or size of its own, and is compared with the sets as they were given.
 CREATE OR REPLACE FUNCTION slosh._knows_parts(collection slosh.collections)
@@ -74,28 +82,32 @@ BEGIN
 END $$;
 
 -- The first of the `listed` keys, in the order of their estimates. NULL if the list is too short to
--- trust that it holds the best `hits`. A `rough` order is followed further from the start.
+-- trust that it holds the best `hits`. An order that is `rough`, or too blurred to tell the hits
+-- apart, is followed much further, or to the end of a list that is `complete`.
 CREATE OR REPLACE FUNCTION slosh._ranked_from(
     collection slosh.collections, sketch record, listed text[], filter jsonpath, allowed text[],
-    hits integer, depth float8, rough boolean
+    hits integer, depth float8, rough boolean, complete boolean
 ) RETURNS text[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
     fewest integer := ceil(2 * depth * hits);
     wanted float8 := 3 * depth * hits;
+    thorough float8 := wanted * depth ^ 4.5;
+    blur float8 := slosh._part_blur(sketch);
     done integer := 0;
     batch record;
     keys text[];
     estimates float8[];
     ranked text[];
     places bigint[];
+    last_estimate float8;
 BEGIN
     IF allowed IS NOT NULL THEN
         listed := ARRAY(
             SELECT key FROM unnest(listed) WITH ORDINALITY AS t (key, place)
             WHERE key IN (SELECT unnest(allowed)) ORDER BY place);
     END IF;
-    IF rough THEN
-        wanted := greatest(wanted, least(wanted * depth ^ 3.5, cardinality(listed)));
+    IF complete THEN
+        thorough := least(thorough, cardinality(listed));
     END IF;
     WHILE wanted > done LOOP
         IF (wanted <= cardinality(listed)) IS NOT TRUE THEN
@@ -105,15 +117,19 @@ BEGIN
         done := least(ceil(1.2 * wanted), cardinality(listed));
         keys := keys || batch.keys;
         estimates := estimates || batch.estimates;
-        SELECT array_agg(key), array_agg(place) INTO ranked, places
+        SELECT array_agg(key), array_agg(place), (array_agg(estimate))[hits]
+        INTO ranked, places, last_estimate
         FROM (
-            SELECT key, place FROM unnest(keys, estimates) AS e (key, estimate)
+            SELECT key, place, estimate FROM unnest(keys, estimates) AS e (key, estimate)
             JOIN unnest(listed[:done]) WITH ORDINALITY AS l (key, place) USING (key)
             ORDER BY estimate, place
         ) t;
         wanted := CASE WHEN cardinality(ranked) >= fewest
             THEN depth * (SELECT max(place) FROM unnest(places[:hits]) place)
             ELSE done::float8 * fewest / coalesce(cardinality(ranked), 1) END;
+        IF rough OR last_estimate < 2 * blur ^ 2 THEN
+            wanted := greatest(wanted, thorough);
+        END IF;
     END LOOP;
     RETURN ranked;
 END $$;
@@ -133,11 +149,11 @@ DECLARE
 BEGIN
     whole := false;
     IF approximate AND coalesce(cardinality(allowed) > 1000, true) THEN
-        keys := slosh._ranked_from(collection, sketch, listed, filter, allowed, hits, depth, false);
+        keys := slosh._ranked_from(collection, sketch, listed, filter, allowed, hits, depth, false, false);
         IF keys IS NULL AND (SELECT i.family FROM slosh.indexes i WHERE i.id = live) = 'Postings' THEN
             voted := slosh._voted_keys(live, sketch, 400 * hits);
             keys := slosh._ranked_from(
-                collection, sketch, voted.keys, filter, allowed, hits, depth, voted.skipped);
+                collection, sketch, voted.keys, filter, allowed, hits, depth, voted.skipped, true);
         END IF;
         IF keys IS NOT NULL THEN
             RETURN;
