@@ -15,6 +15,7 @@ import slosh_db
 from benchmarks import datasets, measure
 from benchmarks.measure import K
 from slosh_db import Record
+from slosh_db.base import blas
 from slosh_db.base.points import Floats
 
 _TURN = 15
@@ -83,6 +84,7 @@ def parts(folder: Path, data: tuple[str, ...], sets: int, queries: int) -> None:
             brute = _BruteForce(task.sets)
             sides = {
                 "NumPy": brute.search,
+                "NumPy on one thread": blas.one_thread()(brute.search),
                 "Python": partial(_in_python, collection),
                 "without its cache": partial(_in_python, uncached.collection(kind)),
                 "SQL": partial(_in_sql, connection, kind),
@@ -92,7 +94,7 @@ def parts(folder: Path, data: tuple[str, ...], sets: int, queries: int) -> None:
             rows.append((task.name, *_race(sides, task.parts, brute)))
             print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
             db.drop_collection(kind)
-    measure.print_table(("data", *sides), rows)
+    measure.print_table(("data", "NumPy", *list(sides)[2:]), rows)
 
 
 def cranfield_recall(db: slosh_db.Database, folder: Path) -> float:
@@ -157,13 +159,14 @@ def _race(
     seconds, recalls = ({name: [] for name in sides} for _ in range(2))
     for start in range(0, len(parts), _TURN):
         some = parts[start : start + _TURN]
-        truths = [brute.squares(part) for part in some]
+        with blas.one_thread():
+            truths = [brute.squares(part) for part in some]
         for name, search in sides.items():
             for part, truth in zip(some, truths, strict=True):
                 taken, found = measure.timed(search, part)
                 seconds[name].append(taken)
                 recalls[name].append(brute.recall(found, part, truth))
-    peer = median(seconds.pop("NumPy"))
+    peer = min(median(seconds.pop(name)) for name in ("NumPy", "NumPy on one thread"))
     yield f"{1000 * peer:.1f} ms"
     for name, taken in seconds.items():
         ms, ratio = 1000 * median(taken), peer / median(taken)

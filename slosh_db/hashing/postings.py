@@ -63,7 +63,9 @@ class Postings(HashFamily):
         # In many dimensions unrelated points are all about equally far. A set that is clearly
         # nearer has a related point, such as another form of a word, however common that is.
         evenness = np.median(lower / (upper + _TIE))
-        related = far * min(evenness**4, 0.72) if evenness > _EVEN else np.minimum(1.5 * near, lower)
+        related = (
+            far * min(evenness**4, 0.72) if evenness > _EVEN else np.minimum(1.5 * near, lower)
+        )
         radii = np.maximum(near, related) + _TIE
         outside = sample > radii
         counts = outside.sum(axis=0)

@@ -30,7 +30,7 @@ $$;
 -- which in few dimensions tells sets apart that pass the same landmarks.
 CREATE OR REPLACE FUNCTION slosh._part_estimates(
     collection slosh.collections, sketch record, candidates text[], filter jsonpath,
-    OUT keys text[], OUT estimates float8[]
+    OUT keys text[], OUT estimates float8[], OUT excesses float8[]
 ) LANGUAGE plpgsql STABLE AS $$
 #variable_conflict use_variable
 DECLARE
@@ -42,17 +42,19 @@ DECLARE
     zero vector := part - part;
     total float8 := l1_distance(part, zero);
 BEGIN
-    SELECT array_agg(e.key), array_agg(e.estimate) INTO keys, estimates
+    SELECT array_agg(e.key), array_agg(e.excess + 10 * e.mean_excess ^ 2), array_agg(e.excess)
+    INTO keys, estimates, excesses
     FROM (
         SELECT v.key, (
-            SELECT sum(t.share * greatest(
-                0, vector_l2_squared_distance(subvector(v.embedding, t.code + 1, 1), '[0]') - t.square))
+            SELECT sum(t.share * greatest(0, vector_l2_squared_distance(
+                subvector(v.embedding, t.code + 1, 1), '[0]') - t.square))
             FROM unnest(codes, shares, own) AS t (code, share, square)
-        ) + 10 * ((l1_distance(v.embedding, part) + l1_distance(v.embedding, zero) - total) / (2 * length)) ^ 2
+        ), (l1_distance(v.embedding, part) + l1_distance(v.embedding, zero) - total) / (2 * length)
         FROM slosh.vectors v
         WHERE v.collection_id = collection.id AND v.key = ANY (candidates)
           AND v.generation = collection.generation AND (filter IS NULL OR v.metadata @? filter)
-    ) AS e (key, estimate);
+        OFFSET 0
+    ) AS e (key, excess, mean_excess);
 END $$;
 
 -- These sets with a lower bound on their distance, the lowest first. A point of the part is at least
@@ -99,7 +101,8 @@ DECLARE
     estimates float8[];
     ranked text[];
     places bigint[];
-    last_estimate float8;
+    excesses float8[];
+    last_excess float8;
 BEGIN
     IF allowed IS NOT NULL THEN
         listed := ARRAY(
@@ -117,17 +120,19 @@ BEGIN
         done := least(ceil(1.2 * wanted), cardinality(listed));
         keys := keys || batch.keys;
         estimates := estimates || batch.estimates;
-        SELECT array_agg(key), array_agg(place), (array_agg(estimate))[hits]
-        INTO ranked, places, last_estimate
+        excesses := excesses || batch.excesses;
+        SELECT array_agg(key), array_agg(place), (array_agg(excess))[hits]
+        INTO ranked, places, last_excess
         FROM (
-            SELECT key, place, estimate FROM unnest(keys, estimates) AS e (key, estimate)
+            SELECT key, place, excess
+            FROM unnest(keys, estimates, excesses) AS e (key, estimate, excess)
             JOIN unnest(listed[:done]) WITH ORDINALITY AS l (key, place) USING (key)
             ORDER BY estimate, place
         ) t;
         wanted := CASE WHEN cardinality(ranked) >= fewest
             THEN depth * (SELECT max(place) FROM unnest(places[:hits]) place)
             ELSE done::float8 * fewest / coalesce(cardinality(ranked), 1) END;
-        IF rough OR last_estimate < 2 * blur ^ 2 THEN
+        IF rough OR last_excess < 2 * blur ^ 2 THEN
             wanted := greatest(wanted, thorough);
         END IF;
     END LOOP;
