@@ -18,7 +18,7 @@ class PostingsHasher(Hasher):
     """Each of its arrays is one row, with a number for each landmark.
 
     A bucket holds the sets within `radii` of its landmark, which are about `shares` of all sets.
-    The others are `beyond` away on average.
+    The others are `beyond` away on average. The setting `even` says that they are all about that far.
     """
 
     calibrated = False
@@ -63,9 +63,8 @@ class Postings(HashFamily):
         # In many dimensions unrelated points are all about equally far. A set that is clearly
         # nearer has a related point, such as another form of a word, however common that is.
         evenness = np.median(lower / (upper + _TIE))
-        related = (
-            far * min(evenness**4, 0.72) if evenness > _EVEN else np.minimum(1.5 * near, lower)
-        )
+        even = bool(evenness > _EVEN)
+        related = far * min(evenness**4, 0.72) if even else np.minimum(1.5 * near, lower)
         radii = np.maximum(near, related) + _TIE
         outside = sample > radii
         counts = outside.sum(axis=0)
@@ -74,4 +73,4 @@ class Postings(HashFamily):
         radii[shares > _CROWDED] = -1
         rows = {"radii": radii, "shares": shares, "beyond": beyond}
         arrays = {name: row.astype(np.float32)[None] for name, row in rows.items()}
-        return PostingsHasher({"buckets": len(radii)}, arrays)
+        return PostingsHasher({"buckets": len(radii), "even": even}, arrays)

@@ -48,7 +48,7 @@ def search(
                     raise
                 continue
             # Under a stream of writes the cache may never be current. The server always is.
-            usable = cache_misses < 2 and request.recall < 1
+            usable = cache_misses < 2 and request.recall < 1 and _has_long_lists(definition)
             cache = caches.get(session, definition, 1, PostingCache) if usable else None
             try:
                 return _PartSearch(session, definition, cache, part, request).run()
@@ -61,6 +61,11 @@ def search(
                 caches.catch_up(session, cache)
 
     return state.pool.retrying(attempts)
+
+
+def _has_long_lists(definition: Definition) -> bool:
+    """Without common points, such as words, the server reads the buckets as quickly as a cache."""
+    return definition.index is not None and bool(definition.index.hasher.settings.get("even"))
 
 
 class _PartSearch:

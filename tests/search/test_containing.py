@@ -255,24 +255,53 @@ def test_sql_alone_creates_learns_and_indexes(db, sql, name, make):
 
 
 def test_a_client_sees_each_write_and_refit_of_another(url, uncached, name):
-    records = as_records(walks(1200))
-    other = uncached.create_collection(name, 2, preset="parts")
+    records = as_records(texts(1200))
+    other = uncached.create_collection(
+        name, 40, embedding="Coverage(landmarks=400)", hashing="Postings"
+    )
     other.upsert(records)
-    part = records[7].points[:4] + 0.01
+    part = records[7].points[:6] + 0.001
     with slosh_db.connect(url) as db:
         mine = db.collection(name)
         for _ in range(25):
             mine.containing(part)
+        assert db._caches.bytes > 0
         other.upsert([Record("new", part)])
         assert keys(mine.containing(part, 2)) == ["new", "7"]
-        other.upsert([Record("new", part + 3), Record("9", part)])
+        other.upsert([Record("new", -part), Record("9", part)])
         assert keys(mine.containing(part, 2)) == ["9", "7"]
         other.delete(["9"])
         assert keys(mine.containing(part, 1)) == ["7"]
-        for recipe in ({"normalize": "lonlat"}, {"preset": "none"}, {"preset": "parts"}):
+        for recipe in ({}, {"embedding": "GeM"}):
             other.refit(**recipe)
             (hit,) = mine.containing(part, 1)
-            assert hit.distance == pytest.approx(one_way(part, records[7], lonlat=True))
+            assert hit.distance == pytest.approx(one_way(part, records[7]), rel=1e-4)
+
+
+def test_a_client_follows_a_change_to_degrees(db, uncached, name):
+    mine = db.create_collection(name, 2, preset="parts")
+    mine.upsert([Record("pole", [[0, 90]])])
+    assert mine.containing([[0, 0]])[0].distance == 90
+    uncached.collection(name).refit(normalize="lonlat")
+    assert mine.containing([[0, 0]])[0].distance == pytest.approx(6371.0088 * 2**0.5)
+
+
+def test_parts_in_crowded_places_are_found(db, name):
+    """Many sets share each landmark here, as ships share a harbour."""
+    random = np.random.default_rng(0)
+    harbours = random.uniform(0, 1000, (6, 2))[random.integers(0, 6, 2020), None]
+    sets = (
+        harbours + random.standard_cauchy((2020, 1, 2)) * 0.1 + random.normal(0, 0.01, (2020, 4, 2))
+    )
+    collection = db.create_collection(
+        name, 2, embedding="Coverage(landmarks=64)", hashing="Postings"
+    )
+    records = as_records(sets[20:])
+    collection.upsert(records)
+    assert (
+        np.mean([recall_of(collection.containing(part), part, records) for part in sets[:20]])
+        >= 0.95
+    )
 
 
 def test_check_finds_and_mends_a_lost_bucket_row(db, sql, name):

@@ -8,7 +8,7 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._train_postings(
-    sample vector[], OUT radii vector, OUT shares vector, OUT beyond vector
+    sample vector[], OUT radii vector, OUT shares vector, OUT beyond vector, OUT even boolean
 ) LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     size integer := cardinality(sample);
@@ -20,11 +20,12 @@ DECLARE
             ORDER BY sorted[size / 4 + 1] / (sorted[3 * size / 4 + 1] + 1e-4))
         FROM (SELECT unnest(columns)::real[] OFFSET 0) AS landmarks (sorted));
 BEGIN
+    even := evenness > 0.7;
     SELECT array_agg(CASE WHEN share > 0.9 THEN -1 ELSE radius END), array_agg(share), array_agg(mean)
     INTO radii, shares, beyond
     FROM (SELECT unnest(columns)::real[] OFFSET 0) AS landmarks (sorted),
     LATERAL (
-        SELECT (1e-4 + greatest(near, CASE WHEN evenness > 0.7
+        SELECT (1e-4 + greatest(near, CASE WHEN even
             THEN sorted[9 * size / 10 + 1] * least(evenness ^ 4, 0.72)
             ELSE least(1.5 * near, sorted[size / 4 + 1]) END))::real
         FROM (SELECT sorted[least(12, size / 4 + 1)]) AS ranked (near) OFFSET 0
@@ -107,7 +108,7 @@ BEGIN
     radii := trained.radii;
     total := slosh._post_sets(collection, built, NULL, radii);
 
-    described := jsonb_build_object('buckets', vector_dims(radii));
+    described := jsonb_build_object('buckets', vector_dims(radii), 'even', trained.even);
     INSERT INTO slosh.index_vectors (index_id, matrix, position, numbers)
     VALUES (built, 'radii', 0, radii), (built, 'shares', 0, trained.shares),
            (built, 'beyond', 0, trained.beyond);
@@ -117,10 +118,10 @@ END $$;
 
 -- At most `size` keys from the buckets near a part, the most promising first. A set scores for each
 -- bucket that it is in, by how much nearer to the landmark it comes than the sets outside.
--- NULL if most of the part lies outside the buckets. `skipped` says that some were too full to read.
--- search/containing_cache.py scores alike.
+-- NULL if most of the part lies outside the buckets. The order is `rough` if some were too full to
+-- read, or if distances are not `even`. search/containing_cache.py scores alike.
 CREATE OR REPLACE FUNCTION slosh._voted_keys(
-    index_id integer, sketch record, size integer, OUT keys text[], OUT skipped boolean
+    index_id integer, even boolean, sketch record, size integer, OUT keys text[], OUT rough boolean
 ) LANGUAGE plpgsql STABLE AS $$
 #variable_conflict use_variable
 DECLARE
@@ -151,8 +152,12 @@ BEGIN
             SELECT i - 1 FROM (SELECT generate_subscripts(own, 1)) AS t (i)
             WHERE fullness[i] <= 0.05 AND i - 1 <> ALL (sketch.codes)
             ORDER BY own[i] - radii[i] LIMIT 8));
-    skipped := NOT sketch.codes::bigint[] <@ probed;
+    rough := NOT (even AND sketch.codes::bigint[] <@ probed);
     FOREACH place IN ARRAY ARRAY(SELECT unnest(probed) + 1) LOOP
+        IF NOT even THEN -- the sets that matter lie just outside the bucket
+            beyond[place] := 1.5 * abs(radii[place]);
+            weights[place] := weights[place] / beyond[place] ^ 2;
+        END IF;
         tops[place] := weights[place] * beyond[place] ^ 2;
         caps[place] := greatest(0, tops[place] - weights[place] * own[place] ^ 2);
     END LOOP;

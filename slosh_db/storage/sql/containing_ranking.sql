@@ -149,16 +149,21 @@ DECLARE
     live integer := collection.index_id;
     depth float8 := slosh._part_depth(recall);
     approximate boolean := recall < 1 AND live IS NOT NULL AND sketch.embedding IS NOT NULL;
+    even boolean;
     voted record;
     estimated record;
 BEGIN
     whole := false;
     IF approximate AND coalesce(cardinality(allowed) > 1000, true) THEN
         keys := slosh._ranked_from(collection, sketch, listed, filter, allowed, hits, depth, false, false);
-        IF keys IS NULL AND (SELECT i.family FROM slosh.indexes i WHERE i.id = live) = 'Postings' THEN
-            voted := slosh._voted_keys(live, sketch, 400 * hits);
+        IF keys IS NULL THEN
+            SELECT i.settings -> 'even' INTO even FROM slosh.indexes i
+            WHERE i.id = live AND i.family = 'Postings';
+        END IF;
+        IF even IS NOT NULL THEN
+            voted := slosh._voted_keys(live, even, sketch, 400 * hits);
             keys := slosh._ranked_from(
-                collection, sketch, voted.keys, filter, allowed, hits, depth, voted.skipped, true);
+                collection, sketch, voted.keys, filter, allowed, hits, depth, voted.rough, true);
         END IF;
         IF keys IS NOT NULL THEN
             RETURN;
