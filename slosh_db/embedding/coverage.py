@@ -126,7 +126,8 @@ class Coverage(Embedding):
             for row, points in batch:
                 np.minimum(row, squares[: len(points)].min(axis=0), out=row)
                 squares = squares[len(points) :]
-        return np.sqrt(least.clip(min=0, out=least), out=least)
+        np.sqrt(least.clip(min=0, out=least), out=least)
+        return least
 
     def _squares(self, points: Floats) -> NDArray[Any]:
         """A row for each point, with its squared distance from each landmark."""

@@ -18,7 +18,7 @@ class PostingsHasher(Hasher):
     """Each of its arrays is one row, with a number for each landmark.
 
     A bucket holds the sets within `radii` of its landmark, which are about `shares` of all sets.
-    The others are `beyond` away on average. The setting `even` says that they are all about that far.
+    The others are `beyond` away on average. The setting `even` says that all are about that far.
     """
 
     calibrated = False
@@ -44,7 +44,7 @@ class Postings(HashFamily):
     """The family for `containing`, with the embedding `Coverage`.
 
     Each landmark has a bucket, with the 0.75 * sqrt(N) sets that come nearest to it and any others
-    that are clearly near. Searches for whole sets do not use these buckets: they scan, and are exact.
+    that are clearly near. Searches for whole sets do not use these buckets, and scan.
 
     Args:
         seed: Unused, since nothing is drawn at random.

@@ -41,7 +41,7 @@ def in_sql(sql, name, part, k=10, where=None, recall=0.99, keys=None, weights=No
         keys,
         listed,
     ]
-    query = "SELECT * FROM slosh.containing(%s, %s::float8[], %s, %s::jsonb, %s, %s::text[], %s::float8[])"
+    query = "SELECT * FROM slosh.containing(%s, %s, %s, %s, %s, %s::text[], %s)"
     return [Hit(*row) for row in sql.execute(query, given)]
 
 
@@ -293,9 +293,7 @@ def test_parts_in_crowded_places_are_found(db, name):
     sets = (
         harbours + random.standard_cauchy((2020, 1, 2)) * 0.1 + random.normal(0, 0.01, (2020, 4, 2))
     )
-    collection = db.create_collection(
-        name, 2, embedding="Coverage(landmarks=64)", hashing="Postings"
-    )
+    collection = db.create_collection(name, 2, preset="parts")
     records = as_records(sets[20:])
     collection.upsert(records)
     assert (
@@ -310,7 +308,8 @@ def test_check_finds_and_mends_a_lost_bucket_row(db, sql, name):
     collection.reindex()
     collection.upsert(as_records(walks(5, seed=1), "later"))
     assert collection.check() == []
-    lose = "DELETE FROM slosh.buckets WHERE key = %(key)s AND code = (SELECT min(code) FROM slosh.buckets WHERE key = %(key)s)"
+    lose = """DELETE FROM slosh.buckets WHERE key = %(key)s
+        AND code = (SELECT min(code) FROM slosh.buckets WHERE key = %(key)s)"""
     sql.execute(lose, {"key": f"{name}3"})
     assert [fault.key for fault in collection.check(repair=True)] == [f"{name}3"]
     assert collection.check() == []
@@ -332,7 +331,8 @@ def test_a_role_finds_only_the_rows_that_its_policy_shows(db, url, sql, name):
         sql.execute(
             f"""GRANT USAGE ON SCHEMA slosh TO {name};
             GRANT SELECT ON ALL TABLES IN SCHEMA slosh TO {name}; GRANT SELECT ON {name} TO {name};
-            ALTER TABLE {name} ENABLE ROW LEVEL SECURITY; CREATE POLICY even ON {name} USING (id % 2 = 0)"""
+            ALTER TABLE {name} ENABLE ROW LEVEL SECURITY;
+            CREATE POLICY even ON {name} USING (id % 2 = 0)"""
         )
         as_role = psycopg.conninfo.make_conninfo(url, options=f"-c role={name}")
         part = records[1].points[:3]

@@ -102,6 +102,7 @@ def test_sql_functions_and_views_show_only_the_tenants_sets(app, role):
         "slosh.search('scans', '{{0,0}}'::float8[], 5000,"
         " keys => ARRAY(SELECT generate_series(0, 1200)::text))",
         "slosh.within('scans', '{{0,0}}', 1000)",
+        "slosh.containing('scans', '{{0,0}}', 5000)",
         "slosh.set_info WHERE collection = 'scans'",
         "slosh.records('scans')",
     ):
@@ -138,6 +139,7 @@ def test_python_and_the_cli_show_only_the_tenants_sets(app, role):
         scans.search(POINT, 99, rerank="chamfer"),
         scans.search(POINT, 99, keys=[*mine, THEIRS], with_points=True),
         scans.within(POINT, 1000),
+        scans.containing(POINT, 99),
         *scans.search_many(QUERIES, 99),
     ):
         assert sorted(keys(hits)) == mine

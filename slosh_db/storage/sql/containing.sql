@@ -28,12 +28,14 @@ DECLARE
          GROUP BY i / dim ORDER BY 1 LIMIT 1));
 BEGIN
     RETURN scale * slosh._one_way(
-        slosh._clipped_vectors(part, center, scale), shares, slosh._clipped_vectors(points, center, scale));
+        slosh._clipped_vectors(part, center, scale), shares,
+        slosh._clipped_vectors(points, center, scale));
 END $$;
 
--- The part in float32, and the least distance that keeps its digits there. Both are NULL if none does.
-CREATE OR REPLACE FUNCTION slosh._float32_part(part float8[], OUT vectors vector[], OUT trusted float8)
-LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
+-- The part in float32, and the least distance that keeps its digits there, or NULL if none does.
+CREATE OR REPLACE FUNCTION slosh._float32_part(
+    part float8[], OUT vectors vector[], OUT trusted float8
+) LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     size float8;
     extent float8;
@@ -41,7 +43,7 @@ BEGIN
     IF 1e9 >= ALL (part) AND -1e9 <= ALL (part) THEN
         vectors := slosh._as_vectors(part);
         SELECT max(vector_norm(v)), max(v <-> vectors[1]) INTO size, extent FROM unnest(vectors) v;
-        trusted := CASE WHEN size > 1e-9 THEN CASE WHEN size < 4 * extent THEN 0 ELSE size / 4 END END;
+        trusted := CASE WHEN size <= 1e-9 THEN NULL WHEN size < 4 * extent THEN 0 ELSE size / 4 END;
     END IF;
 END $$;
 
@@ -74,10 +76,11 @@ DECLARE
     mode text := CASE collection.normalize WHEN 'lonlat' THEN 'lonlat' END;
     hits integer := greatest(k, 10); -- fewer would say too little about when to stop
     depth float8 := slosh._part_depth(recall);
-    ranking record := slosh._part_ranking(collection, sketch, listed, filter, allowed, hits, recall);
+    ranking record := slosh._part_ranking(
+        collection, sketch, listed, filter, allowed, hits, recall);
     exact boolean := ranking.bounds IS NOT NULL;
     queue text[] := ranking.keys;
-    narrow record := slosh._float32_part(part);
+    in_float32 record := slosh._float32_part(part);
     wanted integer := ceil(depth * (hits + 2));
     blur float8 := slosh._part_blur(sketch) * (slosh._array(collection.id, 'spread'))[1];
     done integer := 0;
@@ -92,7 +95,8 @@ BEGIN
                 collection, sketch, listed, filter, allowed, ceil(wanted / depth)::integer, recall);
             queue := queue[:done] || ARRAY(
                 SELECT key FROM unnest(ranking.keys) WITH ORDINALITY AS t (key, place)
-                WHERE NOT EXISTS (SELECT FROM unnest(queue[:done]) seen WHERE seen = key) ORDER BY place);
+                WHERE NOT EXISTS (SELECT FROM unnest(queue[:done]) seen WHERE seen = key)
+                ORDER BY place);
         END IF;
         batch := queue[done + 1:wanted];
         EXIT WHEN batch = '{}';
@@ -100,26 +104,31 @@ BEGIN
             SELECT s.key, s.points, s.weights, s.metadata FROM slosh.sets s
             WHERE s.collection_id = collection.id AND s.key = ANY (batch)
         LOOP
-            points := CASE WHEN stored.weights IS NULL AND mode IS NULL
-                THEN stored.points ELSE (slosh._prepared(stored.points, stored.weights, mode)).points END;
-            distances := distances || slosh._part_distance(part, shares, narrow.vectors, narrow.trusted, points);
+            points := CASE WHEN stored.weights IS NULL AND mode IS NULL THEN stored.points
+                ELSE (slosh._prepared(stored.points, stored.weights, mode)).points END;
+            distances := distances
+                || slosh._part_distance(part, shares,
+                    in_float32.vectors, in_float32.trusted, points);
             keys := keys || stored.key;
             metadata := metadata || stored.metadata;
-            places := places || CASE WHEN exact THEN 0 ELSE done + array_position(batch, stored.key) END;
+            places := places
+                || CASE WHEN exact THEN 0 ELSE done + array_position(batch, stored.key) END;
         END LOOP;
         done := done + cardinality(batch);
         SELECT array_agg(key), array_agg(distance), array_agg(fields), array_agg(place)
         INTO keys, distances, metadata, places
         FROM (
-            SELECT * FROM unnest(keys, distances, metadata, places) AS t (key, distance, fields, place)
+            SELECT *
+            FROM unnest(keys, distances, metadata, places) AS t (key, distance, fields, place)
             ORDER BY distance, place, key COLLATE "C" LIMIT hits
         ) best;
         wanted := CASE
             WHEN distances[CASE WHEN exact THEN k ELSE hits END] IS NULL THEN done + hits
-            WHEN exact THEN least(width_bucket(distances[k], ranking.bounds), done + least(done, 4096))
+            WHEN exact
+                THEN least(width_bucket(distances[k], ranking.bounds), done + least(done, 4096))
             -- The more the vectors blur a distance like the last hit's, the less their order says.
-            ELSE ceil((SELECT max(place) FROM unnest(places) place) * (
-                depth + 10 * (depth - 1) * greatest(1e-9, blur / greatest(distances[hits], 1.4 * blur)) ^ 4))
+            ELSE ceil((SELECT max(place) FROM unnest(places) place) * (depth + 10 * (depth - 1)
+                * greatest(1e-9, blur / greatest(distances[hits], 1.4 * blur)) ^ 4))
         END;
     END LOOP;
     SELECT array_agg(key), array_agg(distance), array_agg(fields) INTO keys, distances, metadata
@@ -169,11 +178,13 @@ CREATE OR REPLACE FUNCTION slosh.containing(
     weights float8[] DEFAULT NULL
 ) RETURNS TABLE (key text, distance float8, metadata jsonb) LANGUAGE plpgsql STABLE ROWS 10 AS $$
 BEGIN
-    RETURN QUERY SELECT * FROM slosh.containing(collection::text, points, k, filter, recall, keys::text[], weights);
+    RETURN QUERY SELECT * FROM slosh.containing(
+        collection::text, points, k, filter, recall, keys::text[], weights);
 END $$;
 
-COMMENT ON FUNCTION slosh.containing(slosh.collection_name, float8[], integer, jsonb, float8, bigint[], float8[])
-IS 'The sets that best cover a part, among integer keys.';
+COMMENT ON FUNCTION slosh.containing(
+    slosh.collection_name, float8[], integer, jsonb, float8, bigint[], float8[]
+) IS 'The sets that best cover a part, among integer keys.';
 
 -- A record in the shape of slosh._part_sketch's.
 CREATE OR REPLACE FUNCTION slosh._given_sketch(
@@ -182,9 +193,9 @@ CREATE OR REPLACE FUNCTION slosh._given_sketch(
 BEGIN
 END $$;
 
--- For a Python client, which has sketched the part. The reply is a JSON list: a snapshot at which the
--- client's cache is still whole, and then the hits, or without `part` the ranking. Or it is a JSON
--- string that says what is out of date, as in cache.sql.
+-- For a Python client, which has sketched the part. The reply is a JSON list: a snapshot at which
+-- the client's cache is still whole, and then the hits, or without `part` the ranking. Or it is a
+-- JSON string that says what is out of date, as in cache.sql.
 CREATE OR REPLACE FUNCTION slosh._serve_part(
     collection_id integer, version bigint, epoch text, snapshot pg_snapshot, listed text[],
     embedding vector, codes integer[], group_shares float8[], gaps float8[],
@@ -202,7 +213,9 @@ BEGIN
     ELSIF snapshot IS NOT NULL THEN
         IF epoch IS DISTINCT FROM slosh._epoch() THEN
             RETURN '"changed"';
-        ELSIF now <> snapshot::text AND EXISTS (SELECT FROM slosh._written_since(collection.index_id, snapshot)) THEN
+        ELSIF now <> snapshot::text
+              AND EXISTS (SELECT FROM slosh._written_since(collection.index_id, snapshot))
+        THEN
             RETURN '"written"';
         END IF;
     END IF;

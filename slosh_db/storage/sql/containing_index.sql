@@ -4,7 +4,9 @@ CREATE OR REPLACE FUNCTION slosh._index_row(index_id integer, matrix text)
 RETURNS vector LANGUAGE plpgsql STABLE AS $$
 #variable_conflict use_variable
 BEGIN
-    RETURN (SELECT m.numbers FROM slosh.index_vectors m WHERE m.index_id = index_id AND m.matrix = matrix);
+    RETURN (
+        SELECT m.numbers FROM slosh.index_vectors m
+        WHERE m.index_id = index_id AND m.matrix = matrix);
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._train_postings(
@@ -21,7 +23,8 @@ DECLARE
         FROM (SELECT unnest(columns)::real[] OFFSET 0) AS landmarks (sorted));
 BEGIN
     even := evenness > 0.7;
-    SELECT array_agg(CASE WHEN share > 0.9 THEN -1 ELSE radius END), array_agg(share), array_agg(mean)
+    SELECT array_agg(CASE WHEN share > 0.9 THEN -1 ELSE radius END),
+           array_agg(share), array_agg(mean)
     INTO radii, shares, beyond
     FROM (SELECT unnest(columns)::real[] OFFSET 0) AS landmarks (sorted),
     LATERAL (
@@ -138,7 +141,8 @@ DECLARE
     inside float8;
 BEGIN
     SELECT sum(share), greatest(0.25, min(fullness[code + 1])) INTO inside, fullest
-    FROM unnest(sketch.codes, sketch.shares) AS t (code, share) WHERE own[code + 1] <= radii[code + 1];
+    FROM unnest(sketch.codes, sketch.shares) AS t (code, share)
+    WHERE own[code + 1] <= radii[code + 1];
     IF (inside >= 1 / 3.0) IS NOT TRUE THEN
         RETURN;
     END IF;
@@ -165,7 +169,8 @@ BEGIN
         SELECT b.key FROM slosh.buckets b WHERE b.index_id = index_id AND b.code = ANY (probed)
         GROUP BY b.key
         ORDER BY sum(least(
-            caps[b.code + 1], tops[b.code + 1] - weights[b.code + 1] * inner_product(b.sketch, b.sketch)
+            caps[b.code + 1],
+            tops[b.code + 1] - weights[b.code + 1] * inner_product(b.sketch, b.sketch)
         )) DESC, hashtext(b.key)
         LIMIT size);
 END $$;

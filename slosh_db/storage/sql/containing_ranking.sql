@@ -13,7 +13,8 @@ $$;
 CREATE OR REPLACE FUNCTION slosh._part_blur(sketch record)
 RETURNS float8 LANGUAGE plpgsql IMMUTABLE AS $$
 BEGIN
-    RETURN (SELECT sqrt(sum(share * gap ^ 2)) FROM unnest(sketch.shares, sketch.gaps) AS t (share, gap));
+    RETURN (
+        SELECT sqrt(sum(share * gap ^ 2)) FROM unnest(sketch.shares, sketch.gaps) AS t (share, gap));
 END $$;
 
 -- Whether the vectors say how near the sets come to a part. With "center" and "unit" they do not,
@@ -57,11 +58,12 @@ BEGIN
     ) AS e (key, excess, mean_excess);
 END $$;
 
--- These sets with a lower bound on their distance, the lowest first. A point of the part is at least
--- as far from a set as its landmark is, less the gap between the two. That bound is convex in the
--- gap, so it also holds for a group's mean gap.
+-- These sets with a lower bound on their distance, the lowest first. A point of the part is at
+-- least as far from a set as its landmark is, less the gap between the two. That bound is convex in
+-- the gap, so it also holds for a group's mean gap.
 CREATE OR REPLACE FUNCTION slosh._part_bounds(
-    collection slosh.collections, sketch record, candidates text[], OUT keys text[], OUT bounds float8[]
+    collection slosh.collections, sketch record, candidates text[],
+    OUT keys text[], OUT bounds float8[]
 ) LANGUAGE plpgsql STABLE AS $$
 #variable_conflict use_variable
 DECLARE
@@ -116,7 +118,8 @@ BEGIN
         IF (wanted <= cardinality(listed)) IS NOT TRUE THEN
             RETURN NULL;
         END IF;
-        batch := slosh._part_estimates(collection, sketch, listed[done + 1:ceil(1.2 * wanted)], filter);
+        batch := slosh._part_estimates(
+            collection, sketch, listed[done + 1:ceil(1.2 * wanted)], filter);
         done := least(ceil(1.2 * wanted), cardinality(listed));
         keys := keys || batch.keys;
         estimates := estimates || batch.estimates;
@@ -155,7 +158,8 @@ DECLARE
 BEGIN
     whole := false;
     IF approximate AND coalesce(cardinality(allowed) > 1000, true) THEN
-        keys := slosh._ranked_from(collection, sketch, listed, filter, allowed, hits, depth, false, false);
+        keys := slosh._ranked_from(
+            collection, sketch, listed, filter, allowed, hits, depth, false, false);
         IF keys IS NULL THEN
             SELECT i.settings -> 'even' INTO even FROM slosh.indexes i
             WHERE i.id = live AND i.family = 'Postings';

@@ -130,7 +130,8 @@ BEGIN
     END IF;
     hashed := slosh._sketch(index, embedding);
     FOREACH code IN ARRAY (slosh._probes(
-        index, hashed.sketch, hashed.functions, coalesce((index.settings -> 'tables')::integer, 1))).codes
+        index, hashed.sketch, hashed.functions,
+        coalesce((index.settings -> 'tables')::integer, 1))).codes
     LOOP
         INSERT INTO slosh.buckets (key, index_id, code, written, sketch, signature)
         VALUES (key, index.id, code, writer, hashed.sketch, hashed.signature);

@@ -47,7 +47,8 @@ BEGIN
         ('mean', array_fill(0::float8, ARRAY[dim])),
         ('spread', '{1}'),
         ('centroids', ARRAY(
-            SELECT ARRAY(SELECT unnest(directions[i:i]) * 2 * (i - 1) / 63) FROM generate_series(1, 64) i));
+            SELECT ARRAY(SELECT unnest(directions[i:i]) * 2 * (i - 1) / 63)
+            FROM generate_series(1, 64) i));
 END $$;
 
 -- `points` are in random order.
@@ -70,7 +71,8 @@ BEGIN
         ('spread', ARRAY[sample.spread * sample.unit]),
         ('centroids', centroids || (
             SELECT drawn.numbers[array_length(centroids, 1) + 1:]
-            FROM slosh._coverage_arrays(array_length(points, 2)) drawn WHERE drawn.name = 'centroids'));
+            FROM slosh._coverage_arrays(array_length(points, 2)) drawn
+            WHERE drawn.name = 'centroids'));
 END $$;
 
 -- A part, with its points grouped by their nearest landmark. See PartSketch in Python.
@@ -84,10 +86,12 @@ DECLARE
         points, slosh._array(collection_id, 'mean'), (slosh._array(collection_id, 'spread'))[1]);
 BEGIN
     embedding := slosh._least_distances(landmarks, part);
-    SELECT array_agg(own - 1), array_agg(share), array_agg(gap + 1e-4 * (1 + gap + vector_norm(landmarks[own])))
+    SELECT array_agg(own - 1), array_agg(share),
+           array_agg(gap + 1e-4 * (1 + gap + vector_norm(landmarks[own])))
     INTO codes, shares, gaps
     FROM (
-        SELECT array_position(squares, nearest), sum(weight), sum(weight * sqrt(nearest)) / sum(weight)
+        SELECT array_position(squares, nearest), sum(weight),
+               sum(weight * sqrt(nearest)) / sum(weight)
         FROM (
             SELECT ARRAY(SELECT vector_l2_squared_distance(unnest(landmarks), point)), weight
             FROM unnest(part, weights) AS t (point, weight) OFFSET 0
