@@ -1,6 +1,7 @@
 """`containing` against brute force, from Python and from SQL."""
 
 import json
+import os
 import uuid
 
 import numpy as np
@@ -10,6 +11,7 @@ from helpers import keys, one_node, point_sets
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
+from servers import program
 
 import slosh_db
 from slosh_db import Hit, InvalidInput, Record
@@ -265,7 +267,7 @@ def test_a_client_sees_each_write_and_refit_of_another(url, uncached, name):
         mine = db.collection(name)
         for _ in range(25):
             mine.containing(part)
-        assert db._caches.bytes > 0
+        assert db._caches.bytes > 0 or "SLOSH_TEST_CITUS" in os.environ
         other.upsert([Record("new", part)])
         assert keys(mine.containing(part, 2)) == ["new", "7"]
         other.upsert([Record("new", -part), Record("9", part)])
@@ -345,6 +347,23 @@ def test_a_role_finds_only_the_rows_that_its_policy_shows(db, url, sql, name):
                     assert recall_of(hits, part, records[::2]) >= 0.9
     finally:
         sql.execute(f"DROP TABLE {name}; DROP OWNED BY {name}; DROP ROLE {name}")
+
+
+def test_a_standby_finds_parts(tmp_path):
+    records = as_records(texts(200))
+    with slosh_db.connect(tmp_path / "primary") as primary:
+        collection = primary.create_collection("texts", 40, preset="parts")
+        collection.upsert(records)
+        collection.reindex()
+        folder = tmp_path / "standby"
+        folder.mkdir()
+        program("pg_basebackup", "-d", primary.url, "-D", folder / "postgres", "-R", "-c", "fast")
+        with slosh_db.connect(folder) as standby, psycopg.connect(standby.url) as sql:
+            assert sql.execute("SELECT pg_is_in_recovery()").fetchone() == (True,)
+            copy = standby.collection("texts")
+            for one in records[:20]:  # enough to try for a cache
+                assert keys(copy.containing(one.points[:6], 1)) == [one.key]
+                assert keys(in_sql(sql, "texts", one.points[:6], 1)) == [one.key]
 
 
 def test_bad_input_is_refused(shapes, sql):

@@ -72,7 +72,7 @@ DECLARE
     gaps float8[] := sketch.gaps;
     spread float8 := (slosh._array(collection.id, 'spread'))[1];
 BEGIN
-    SELECT array_agg(b.key), array_agg(sqrt(b.square) * spread) INTO keys, bounds
+    SELECT array_agg(b.key), array_agg(b.square) INTO keys, bounds
     FROM (
         SELECT v.key, (
             SELECT sum(t.share * greatest(
@@ -81,8 +81,10 @@ BEGIN
         FROM slosh.vectors v
         WHERE v.collection_id = collection.id AND v.key = ANY (candidates)
           AND v.generation = collection.generation
-        ORDER BY 2, 1
     ) AS b (key, square);
+    -- Citus would not keep the order of that subquery.
+    SELECT array_agg(key ORDER BY square, key), array_agg(sqrt(square) * spread ORDER BY square)
+    INTO keys, bounds FROM unnest(keys, bounds) AS t (key, square);
 END $$;
 
 -- The first of the `listed` keys, in the order of their estimates. NULL if the list is too short to

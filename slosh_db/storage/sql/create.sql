@@ -40,6 +40,8 @@ CREATE OR REPLACE FUNCTION slosh.create_collection(
 #variable_conflict use_variable
 DECLARE
     chosen text := nullif(preset, 'none');
+    family jsonb := CASE chosen WHEN 'parts' THEN '{"kind": "Postings", "seed": 0}'
+        ELSE '{"kind": "KMeans", "seed": 0, "buckets": 0, "sketch": 0}' END;
     settings jsonb;
     existing slosh.collections;
     created integer;
@@ -70,10 +72,7 @@ BEGIN
                 MESSAGE = format('collection %s already exists', slosh._quoted(name));
         END IF;
         INSERT INTO slosh.collections AS c (name, dim, "normalize", preset, embedding, hashing)
-        VALUES (
-            name, dim, "normalize", chosen, settings,
-            CASE chosen WHEN 'parts' THEN '{"kind": "Postings", "seed": 0}'::jsonb
-                ELSE '{"kind": "KMeans", "seed": 0, "buckets": 0, "sketch": 0}' END)
+        VALUES (name, dim, "normalize", chosen, settings, family)
         ON CONFLICT DO NOTHING RETURNING c.id INTO created;
     END LOOP;
 
