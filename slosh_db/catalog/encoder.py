@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -98,6 +99,12 @@ class Encoder:
         return checked
 
     def normalized(self, sets: Sequence[PointSet]) -> list[PointSet]:
+        if self.normalize == "lonlat" and len(sets) > 1 and all(w is None for _, w in sets):
+            # Each point goes on the globe by itself, so one call does for all sets.
+            together = PointSet(np.concatenate([one.points for one in sets]))
+            globe = normalize.normalized(together, "lonlat").points
+            ends = list(accumulate(len(one.points) for one in sets))
+            return [PointSet(globe[start:end]) for start, end in pairwise([0, *ends])]
         return [normalize.normalized(one, self.normalize) for one in sets]
 
     def fixed_by(self, sets: Sequence[PointSet]) -> "Encoder":

@@ -19,7 +19,7 @@ _KEYS_AT_ONCE = 256
 
 def point_set(row: Row) -> PointSet:
     """`row` is (key, points, metadata, weights), as the named statements give a set."""
-    return PointSet(wire.read_array(row[1]), None if row[3] is None else wire.read_array(row[3]))
+    return PointSet(wire.read_array(row[1]), _weights(row[3]))
 
 
 def record(row: Row) -> Record:
@@ -28,8 +28,14 @@ def record(row: Row) -> Record:
 
 
 def records_by_key(session: Session, collection_id: int, keys: Sequence[str]) -> dict[str, Record]:
-    found = session.run("sets_by_key", collection=collection_id, keys=list(keys))
-    return {row[0]: record(row) for row in found}
+    result = session.result("records_by_key", (collection_id, wire.array_literal(keys)))
+    cell, found = result.get_value, range(result.ntuples)
+    metadata = json.loads(b"[%b]" % b",".join([cell(row, 2) for row in found]))
+    records = [
+        Record(cell(row, 0).decode(), wire.read_array(cell(row, 1)), own, _weights(cell(row, 3)))
+        for row, own in zip(found, metadata, strict=True)
+    ]
+    return {str(one.key): one for one in records}
 
 
 def all_sets(session: Session, collection_id: int) -> Iterator[list[Row]]:
@@ -150,3 +156,7 @@ def index_vectors(session: Session, index_id: int) -> dict[str, Vectors]:
     for name, vector in session.run("index_vectors", index=index_id):
         matrices.setdefault(name, []).append(vector)
     return {name: wire.read_vectors(vectors) for name, vectors in matrices.items()}
+
+
+def _weights(data: bytes | None) -> Floats | None:
+    return None if data is None else wire.read_array(data)

@@ -1,6 +1,9 @@
 -- name: sets_by_key
 SELECT * FROM slosh._sets_by_key(%(collection)s::integer, %(keys)s::text[]);
 
+-- name: records_by_key
+SELECT * FROM slosh._sets_by_key($1, $2);
+
 -- name: all_sets
 SELECT key, array_send(points), metadata::text, array_send(weights)
 FROM slosh.sets WHERE collection_id = %(collection)s ORDER BY key;
