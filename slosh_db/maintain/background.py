@@ -7,6 +7,7 @@ an exit it gives the build up, so a child inherits no lock and no half-done nati
 import atexit
 import logging
 import os
+import re
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -28,6 +29,8 @@ APPLICATION_NAME = "slosh-db background index"
 _PAUSE = 1.0  # the least time between two looks at a collection, in seconds
 _PATIENCE = 5.0  # how long a fork or an exit waits for native code to return
 _FAILURE_PAUSE = 60.0
+# An embedded server that was stopped, or a test database that was dropped, needs no index.
+_GONE = re.compile(r'failed: (No such file or directory|FATAL: +database ".*" does not exist)')
 
 log = logging.getLogger("slosh_db")
 
@@ -108,7 +111,8 @@ class _Indexer:
                 again, failed = bool(self._holds), not self._holds
                 # A drop ends a build by cutting it off, and the next look then finds nothing.
                 if failed and waiting.failed:
-                    log.warning("%r was not reindexed: %s", waiting.job.name, error)
+                    level = logging.INFO if _GONE.search(str(error)) else logging.WARNING
+                    log.log(level, "%r was not reindexed: %s", waiting.job.name, error)
                     pause = _FAILURE_PAUSE
             with self._changed:
                 if again or (failed and not waiting.failed):

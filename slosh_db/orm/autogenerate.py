@@ -114,10 +114,10 @@ def _drop(link: Link, source: Source) -> _Call:
 def _is_ours(run: Run, operation: ops.MigrateOperation) -> bool:
     """For a role named slosh, ours is the default schema, and has the application's tables."""
     schema, name = getattr(operation, "schema", None), getattr(operation, "table_name", None)
-    if name not in _OUR_TABLES or schema not in (None, "slosh"):
-        return False
-    ours = attaching.table_id(run, sql_name("slosh", name)) if schema is None else None
-    return schema == "slosh" or (ours is not None and ours == attaching.table_id(run, name))
+    if schema is not None or name not in _OUR_TABLES:
+        return bool(schema == "slosh")
+    ours = attaching.table_id(run, sql_name("slosh", name))
+    return ours is not None and ours == attaching.table_id(run, name)
 
 
 def _included_columns(context: AutogenContext) -> Iterator[Column[Any]]:

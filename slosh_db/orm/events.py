@@ -96,18 +96,21 @@ def _sets(context: Any, table: Table, column: Column[Any]) -> Iterator[tuple[Any
 
 
 def _params(connection: Connection) -> address.Params:
+    """Where the driver does not tell what it connected to, the URL must do."""
     if "slosh_params" not in connection.info:
-        connection.info["slosh_params"] = indexing.params_of(
-            connection.connection.driver_connection
-        ) or connection.engine.url.translate_connect_args(username="user", database="dbname")
+        url = connection.engine.url
+        from_url = url.translate_connect_args(username="user", database="dbname") | {
+            name: ",".join(url.normalized_query[name]) for name in {"host", "port"} & {*url.query}
+        }
+        actual = indexing.params_of(connection.connection.driver_connection)
+        connection.info["slosh_params"] = actual or from_url
     params: address.Params = connection.info["slosh_params"]
     return params
 
 
 @event.listens_for(Mapper, "mapper_configured")
 def _watch(mapper: Mapper[Any], _class: type) -> None:
-    """A session takes a flushed value for the stored one, so its owner must not be able to change
-    it any more."""
+    """A session takes a flushed value for the stored one, so from then on it must not change."""
     types = {
         one.key: one.columns[0].type
         for one in mapper.column_attrs

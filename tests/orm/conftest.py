@@ -75,3 +75,22 @@ def sql_embeddings():
         counted.append((session.scalar(calls) or 0) - before)
 
     return counting
+
+
+@pytest.fixture
+def restrict(sql, name):
+    """Gives the table a policy, and makes a writer's role called `name` that it binds."""
+    sql.execute(f"CREATE ROLE {name}")
+
+    def add_policy(condition):
+        sql.execute(
+            f"""GRANT USAGE ON SCHEMA slosh TO {name};
+            GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA slosh TO {name};
+            GRANT USAGE ON ALL SEQUENCES IN SCHEMA slosh, public TO {name};
+            GRANT ALL ON {name} TO {name};
+            ALTER TABLE {name} ENABLE ROW LEVEL SECURITY;
+            CREATE POLICY own ON {name} USING ({condition})"""
+        )
+
+    yield add_policy
+    sql.execute(f"DROP OWNED BY {name}; DROP ROLE {name}")

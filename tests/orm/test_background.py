@@ -3,7 +3,7 @@
 import logging
 import subprocess
 import sys
-import threading
+import time
 
 import numpy as np
 import psycopg
@@ -57,12 +57,13 @@ if ending == "fork":
 def quick_background(monkeypatch, no_background_index):
     monkeypatch.delenv("SLOSH_AUTO_INDEX")
     monkeypatch.setattr(background, "_PAUSE", 0.05)
+    monkeypatch.setattr(background, "_indexer", background._Indexer())
     yield
     idle()
 
 
 def idle():
-    wait_for(lambda: all(one.name != background.APPLICATION_NAME for one in threading.enumerate()))
+    wait_for(lambda: background._indexer._thread is None)
 
 
 def write(session, scan, count):
@@ -78,36 +79,40 @@ def built_on(db, name):
 def stall(url):
     """While its transaction lasts, builds are stuck halfway, with the rebuild lock."""
     with psycopg.connect(url) as connection:
-        connection.execute("LOCK slosh.index_vectors IN SHARE MODE")
+        connection.execute("LOCK slosh.buckets IN SHARE MODE")
         yield connection
 
 
-@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
-def test_commits_alone_bring_an_index_and_its_rebuild(model, engine_for, url, db, name, driver):
-    scan, engine = model(embedding=SMALL), engine_for(url, driver, pool_size=1, max_overflow=0)
+def test_commits_alone_bring_an_index_and_its_rebuild(model, engine_for, url, db, name):
+    scan, engine = model(embedding=SMALL), engine_for(url, pool_size=1, max_overflow=0)
     scan.metadata.create_all(engine)
     with Session(engine) as session:
-        write(session, scan, 1000)
-        threading.Event().wait(0.3)  # the first looks come before the commit
-        session.commit()
-        wait_for(lambda: built_on(db, name) == 1000)
-        if driver == "psycopg":
-            write(session, scan, 1001)
+        for size in (1000, 2000):
+            write(session, scan, 1000)
+            time.sleep(0.2)  # the first looks come before the commit
             session.commit()
-            wait_for(lambda: built_on(db, name) == 2001)
+            wait_for(lambda size=size: built_on(db, name) == size)
     idle()
     assert db.collection(name).check() == []
 
 
-def test_a_preset_learns_by_itself(model, engine, sql, name):
+@pytest.mark.parametrize("writer", ["psycopg", "psycopg2", "tenant"])
+def test_a_preset_learns_by_itself(model, engine_for, url, sql, db, name, request, writer):
     scan = model(preset="shapes")
+    engine = engine_for(url, "psycopg" if writer == "tenant" else writer)
     scan.metadata.create_all(engine)
+    sql.execute(f"INSERT INTO {name} VALUES (0, 'hidden', NULL, ARRAY[[0, 0], [1, 2]])")
     with Session(engine) as session:
-        write(session, scan, 20)
+        if writer == "tenant":
+            request.getfixturevalue("restrict")("site IS NULL")
+            session.connection().exec_driver_sql(f"SET LOCAL ROLE {name}")
+        write(session, scan, 19)
         session.commit()
         fitted = "SELECT 1 FROM slosh.collections WHERE name = %s AND fitted_on = 20"
         wait_for(lambda: sql.execute(fitted, [name]).fetchone())
         assert session.scalar(nearest(scan.points, session.get(scan, 7).points, 1)).id == 7
+    idle()
+    assert db.collection(name).check() == []
 
 
 @pytest.mark.parametrize("way", ["option", "environment"])
@@ -134,6 +139,9 @@ def test_a_stuck_build_holds_up_no_commit_and_no_drop(model, engine, sql, db, na
         state = "SELECT slosh._upkeep_state(id, name)::text FROM slosh.collections WHERE name = %s"
         # Another worker sees that the build is under way, and leaves it alone.
         assert sql.execute(state, [name]).fetchone() == ("(t,t)",)
+        session.connection().exec_driver_sql("SET LOCAL lock_timeout = '2s'")
+        write(session, scan, 5)
+        session.commit()
     with engine.begin() as connection:
         connection.exec_driver_sql("SET LOCAL lock_timeout = '2s'")
         scan.metadata.drop_all(connection)

@@ -190,3 +190,15 @@ def test_a_role_named_slosh_drafts_only_its_own_tables(new_database, engine_for,
             found = compare_metadata(context, scan.metadata)
             assert [(kind, table.name) for kind, table in found] == [("remove_table", "leftover")]
         assert ("drop_collection", name) in compare_metadata(context, MetaData())
+
+
+def test_what_means_the_same_is_no_change(model, engine, db, name):
+    scan = model()
+    model(embedding="SlicedWasserstein", hashing="kmeans").metadata.create_all(engine)
+    scan.metadata.create_all(engine)
+    db.collection(name).attach(name, metadata_columns=["site"])
+    scan.metadata.create_all(engine)
+    with Session(engine) as session, session.begin():
+        session.add(scan(id=1, site="north", points=POINT))
+        assert Drafts(session.connection(), name).differences(scan.metadata) == []
+    assert db.collection(name).get(1).metadata == {"site": "north"}

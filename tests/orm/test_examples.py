@@ -1,4 +1,4 @@
-"""The example applications run as their README says."""
+"""The example applications run as their README says, and so does the Django page."""
 
 import os
 import subprocess
@@ -44,7 +44,7 @@ with slosh_db.connect(sys.argv[1]) as db:
 """
 
 MANAGER = """
-import sys, django, slosh_db
+import pathlib, re, sys, django, numpy, slosh_db
 from django.core.management import call_command
 
 django.setup()
@@ -57,6 +57,17 @@ with slosh_db.connect(sys.argv[1]) as db:
     call_command("migrate", "sketches", "zero")
     assert db.collections() == []
 call_command("test", interactive=False)
+
+page = pathlib.Path("../../docs/django.md").read_text()
+model, *blocks = re.findall(r"^```py\\n(.*?)^```", page, re.M | re.S)
+clouds = [numpy.eye(3) * size for size in range(2, 15)]
+scope = {"__name__": "sketches.page", "clouds": clouds, "query": clouds[0] + 0.01}
+exec(model, scope)
+with django.db.connection.schema_editor() as editor:
+    editor.create_model(scope["Scan"])
+exec("".join(["DATABASES = {'default': {}}\\n", *blocks]), scope)
+found = [len(scope[name]) for name in ("second_page", "like_this_one", "close", "by_chamfer")]
+assert found == [4, 3, 1, 5], found
 """
 
 

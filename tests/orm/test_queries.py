@@ -13,6 +13,8 @@ from sqlalchemy import (
     Date,
     DateTime,
     Enum,
+    ForeignKey,
+    Integer,
     Numeric,
     String,
     Text,
@@ -22,11 +24,11 @@ from sqlalchemy import (
     text,
 )
 from sqlalchemy.exc import DBAPIError
-from sqlalchemy.orm import Session, aliased, with_loader_criteria
+from sqlalchemy.orm import DeclarativeBase, Session, aliased, mapped_column, with_loader_criteria
 
 from slosh_db import InvalidInput, Record
 from slosh_db.embedding import SlicedWasserstein
-from slosh_db.orm import nearest, neighbors, within
+from slosh_db.orm import nearest, neighbors, set_column, within
 
 RECORDS = [Record(i, one.points) for i, one in enumerate(blobs(300))]
 TRUTH = BruteForce(SlicedWasserstein(2), RECORDS)
@@ -193,3 +195,29 @@ def test_an_indexed_search_reads_few_rows_when_most_match(model, engine, db, nam
             )
         assert np.mean(shares) >= 0.98
         assert session.scalar(read) - before <= 20 * 60
+
+
+@pytest.mark.parametrize("joined", [False, True])
+def test_a_subclass_finds_only_its_own_rows(engine, name, joined):
+    class Base(DeclarativeBase):
+        pass
+
+    class Scan(Base):
+        __tablename__ = name
+        id = mapped_column(Integer, primary_key=True)
+        kind = mapped_column(Text)
+        points = set_column(name, 2)
+        __mapper_args__ = {"polymorphic_on": kind, "polymorphic_identity": "scan"}  # noqa: RUF012
+
+    class Special(Scan):
+        if joined:
+            __tablename__ = f"{name}_special"
+            id = mapped_column(ForeignKey(Scan.id), primary_key=True)
+        __mapper_args__ = {"polymorphic_identity": "special"}  # noqa: RUF012
+
+    Base.metadata.create_all(engine)
+    with Session(engine) as session:
+        session.add_all((Special if i > 5 else Scan)(id=i, points=[[i, i]]) for i in range(9))
+        assert ids(session, nearest(Special.points, [[0, 0]], 2)) == [6, 7]
+        assert ids(session, nearest(Scan.points, [[5.4, 5.4]], 2)) == [5, 6]
+    Base.metadata.drop_all(engine)

@@ -115,16 +115,10 @@ def test_a_tenant_that_the_release_made_keeps_its_collection(
 
 
 @one_node
-def test_two_tenants_under_row_level_security(model, engine, sql, db, name, sql_embeddings):
+def test_two_tenants_under_row_level_security(model, engine, restrict, db, name, sql_embeddings):
     scan = model()
     scan.metadata.create_all(engine)
-    sql.execute(
-        f"""CREATE ROLE {name}; GRANT USAGE ON SCHEMA slosh TO {name};
-        GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA slosh TO {name};
-        GRANT USAGE ON ALL SEQUENCES IN SCHEMA slosh TO {name}; GRANT ALL ON {name} TO {name};
-        ALTER TABLE {name} ENABLE ROW LEVEL SECURITY;
-        CREATE POLICY own ON {name} USING (site = current_setting('app.site'))"""
-    )
+    restrict("site = current_setting('app.site')")
 
     def session_of(site):
         session = Session(engine)
@@ -139,29 +133,26 @@ def test_two_tenants_under_row_level_security(model, engine, sql, db, name, sql_
         return session
 
     owned = {"few": range(0, 80, 10), "many": [i for i in range(80) if i % 10]}
-    try:
-        for site, keys in owned.items():
-            with session_of(site) as session, session.begin(), sql_embeddings(session) as counted:
-                session.add_all(scan(id=i, site=site, points=SETS[i]) for i in keys)
-                session.flush()
-            assert counted == [site == "few"]
-        for site, keys in owned.items():
-            truth = BruteForce(SlicedWasserstein(2), [Record(i, SETS[i]) for i in keys])
-            distances = truth.distances(SETS[1])
-            expected = list(map(int, sorted(distances, key=distances.get)))
-            with session_of(site) as session:
-                for statement, rows in (
-                    (nearest(scan.points, SETS[1], 5), expected[:5]),
-                    (within(scan.points, SETS[1], 1e9), expected),
-                ):
-                    assert [row.id for row in session.scalars(statement)] == rows
-        with session_of("few") as session:
-            assert session.execute(update(scan).values(points=[[50, 50]])).rowcount == 8
-            session.delete(session.get(scan, 0))
-            session.commit()
-            assert len(session.scalars(neighbors(scan.points, 10, 20)).all()) == 6
-            with pytest.raises(DBAPIError, match="has no set"):
-                session.execute(neighbors(scan.points, 1))
-        assert (db.collection(name).count(), db.collection(name).check()) == (79, [])
-    finally:
-        sql.execute(f"DROP OWNED BY {name}; DROP ROLE {name}")
+    for site, keys in owned.items():
+        with session_of(site) as session, session.begin(), sql_embeddings(session) as counted:
+            session.add_all(scan(id=i, site=site, points=SETS[i]) for i in keys)
+            session.flush()
+        assert counted == [site == "few"]
+    for site, keys in owned.items():
+        truth = BruteForce(SlicedWasserstein(2), [Record(i, SETS[i]) for i in keys])
+        distances = truth.distances(SETS[1])
+        expected = list(map(int, sorted(distances, key=distances.get)))
+        with session_of(site) as session:
+            for statement, rows in (
+                (nearest(scan.points, SETS[1], 5), expected[:5]),
+                (within(scan.points, SETS[1], 1e9), expected),
+            ):
+                assert [row.id for row in session.scalars(statement)] == rows
+    with session_of("few") as session:
+        assert session.execute(update(scan).values(points=[[50, 50]])).rowcount == 8
+        session.delete(session.get(scan, 0))
+        session.commit()
+        assert len(session.scalars(neighbors(scan.points, 10, 20)).all()) == 6
+        with pytest.raises(DBAPIError, match="has no set"):
+            session.execute(neighbors(scan.points, 1))
+    assert (db.collection(name).count(), db.collection(name).check()) == (79, [])

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from slosh_db.catalog import definition
-from slosh_db.catalog.encoder import Encoder
 from slosh_db.embedding import from_settings
 from slosh_db.errors import InvalidInput, quoted
 from slosh_db.orm.shared import Run, arrays, encoders
@@ -30,6 +29,8 @@ class Stored:
     def changes(self, wanted: Link) -> list[str]:
         """How a model's options differ. Without a declaration, only the given ones can."""
         options: tuple[str, ...] = RECIPE
+        if self.declared and self.link.expanded() == wanted.expanded():
+            return []
         if not self.declared:
             # reindex may have changed the hash family, and refit all else.
             options = ("dim",) if self.refitted else ("dim", "preset", "embedding", "normalize")
@@ -42,7 +43,19 @@ class Stored:
 
     def follows(self, source: Source) -> bool:
         """Whether it reads these columns of its table."""
-        return self.source is not None and replace(self.source, table=source.table) == source
+        return self.completed(replace(source, table="")) == (
+            self.source and replace(self.source, table="")
+        )
+
+    def completed(self, source: Source) -> Source:
+        """With any weights and metadata that were attached by hand, where the model has none."""
+        if self.declared or self.source is None:
+            return source
+        return replace(
+            source,
+            weights_column=source.weights_column or self.source.weights_column,
+            metadata_columns=source.metadata_columns or self.source.metadata_columns,
+        )
 
 
 def stored(run: Run, name: str | None = None) -> list[Stored]:
@@ -84,13 +97,15 @@ def attach(
     if existing is not None:
         _check_usable(run, existing, link)
     if anew or not (followed and followed.follows(source)):
+        modelled, source = source, followed.completed(source) if followed else source
         run(
             "SELECT slosh.attach(%s, CAST(CAST(%s AS text) AS regclass), %s, %s, %s,"
             " ARRAY(SELECT json_array_elements_text(CAST(CAST(%s AS text) AS json))))",
             *(name, source.table, source.key_column, source.points_column, source.weights_column),
             json.dumps(source.metadata_columns),
         )
-        run("SELECT CAST(slosh._declare(%s, %s) AS text)", name, json.dumps(link.recipe))
+        if source == modelled:
+            run("SELECT CAST(slosh._declare(%s, %s) AS text)", name, json.dumps(link.recipe))
         encoders.forget()
 
 
@@ -132,17 +147,15 @@ def _check_usable(run: Run, existing: Stored, link: Link) -> None:
 
 def _create(run: Run, link: Link) -> Stored | None:
     """Returns the collection that has the name already, if there is one."""
-    encoder = Encoder.define(link.dim, link.embedding, link.normalize, link.preset)
-    hashing = definition.family(link.hashing or encoder.hashing or "KMeans")
     while not (existing := stored(run, link.collection)):
         for (added,) in run(
             'INSERT INTO slosh.collections (name, dim, preset, "normalize", embedding, hashing)'
-            " VALUES (%s, %s, %s, %s, CAST(CAST(%s AS text) AS jsonb),"
-            " CAST(CAST(%s AS text) AS jsonb)) ON CONFLICT DO NOTHING RETURNING id",
-            *(link.collection, encoder.dim, encoder.preset, encoder.normalize),
-            *(json.dumps(encoder.embedding.settings), json.dumps(hashing.settings)),
+            ' SELECT name, dim, preset, "normalize", embedding, hashing FROM json_populate_record('
+            "CAST(NULL AS slosh.collections), CAST(CAST(%s AS text) AS json))"
+            " ON CONFLICT DO NOTHING RETURNING id",
+            json.dumps({"name": link.collection} | link.expanded()),
         ):
-            for name, numbers in encoder.arrays.items():
+            for name, numbers in link.encoder().arrays.items():
                 run(
                     "SELECT slosh._store_array(%s, %s, CAST(CAST(%s AS text) AS float8[]))",
                     *(added, name, arrays.literal(numbers)),

@@ -55,6 +55,20 @@ class Link:
         """The options that only a new collection can change."""
         return {option: getattr(self, option) for option in RECIPE}
 
+    def expanded(self) -> dict[str, Any]:
+        """The collection's row in slosh.collections, with every default filled in."""
+        encoder = self.encoder()
+        return {
+            "dim": encoder.dim,
+            "preset": encoder.preset,
+            "normalize": encoder.normalize,
+            "embedding": encoder.embedding.settings,
+            "hashing": definition.family(self.hashing or encoder.hashing or "KMeans").settings,
+        }
+
+    def encoder(self) -> Encoder:
+        return Encoder.define(self.dim, self.embedding, self.normalize, self.preset)
+
 
 @dataclass(frozen=True)
 class Source:
