@@ -113,13 +113,15 @@ def _index(folder: Path, db: Database, connection: psycopg.Connection) -> None:
 
 def _presets(folder: Path, db: Database, connection: psycopg.Connection) -> None:
     digits, shapes = datasets.digits(folder, "t10k", 300).sets, datasets.shapes(folder).sets[:300]
+    abstracts = datasets.cranfield(folder).abstracts[:300]
     cases = [
         ("shapes", "digits", digits),
         ("shapes", "3-D shapes", shapes),
         ("rotated-shapes", "digits", digits),
         ("rotated-shapes", "3-D shapes", shapes),
         ("features", "SIFT sets", datasets.faces(folder).sets),
-        ("features", "abstracts", datasets.cranfield(folder).abstracts[:300]),
+        ("features", "abstracts", abstracts),
+        ("parts", "abstracts", abstracts),
         ("tracks", "ship tracks", datasets.track_pieces(300).sets),
     ]
     rows = []

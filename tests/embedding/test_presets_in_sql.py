@@ -19,6 +19,8 @@ EMBEDDINGS = {
             ("rotated-shapes", 3),
             ("features", 2),
             ("features", 40),
+            ("parts", 2),
+            ("parts", 40),
             ("tracks", 1),
             ("tracks", 3),
         ]
@@ -49,7 +51,7 @@ def test_sql_embeds_as_python_does(db, name, sql, case, fitted):
     embedding = EMBEDDINGS[case]
     if fitted:
         embedding = embedding.fit(one.points for one in blobs(120, embedding.dim))
-        assert "axes" in embedding.arrays
+        assert embedding.arrays["mean"].any()
     db.create_collection(name, embedding.dim, embedding=embedding)
 
     def compare(points, weights):

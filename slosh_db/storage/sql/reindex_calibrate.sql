@@ -44,17 +44,20 @@ $$;
 
 -- The parameters for one k, by recall. Each matrix has a row for each query. The first three
 -- describe its 128 neighbours, nearest first, and `probe_costs` its cheapest buckets.
+-- `others` are its sorted sketch distances from a sample of all `count` sets.
 -- `wider` holds the parameters of the next larger k.
 CREATE OR REPLACE FUNCTION slosh._measured_params(
     k integer, distances float8[], sketched float8[], costs float8[], probe_costs float8[],
-    norms float8[], wider jsonb
+    norms float8[], others float8[], count bigint, wider jsonb
 ) RETURNS jsonb LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     proof jsonb := slosh._proof_params(k);
+    stride float8 := count::float8 / array_length(others, 2);
     measured jsonb;
+    unruled float8;
 BEGIN
     WITH queries AS MATERIALIZED (
-        SELECT radius,
+        SELECT radius, ARRAY(SELECT others[q][generate_subscripts(others, 2)]) AS sampled,
             ARRAY(SELECT costs[q][generate_series(1, k)] / radius ^ 2 ORDER BY 1) AS cost_ratios,
             ARRAY(SELECT sketched[q][generate_series(1, k)] / radius) AS sketch_ratios,
             ARRAY(SELECT sketched[q][generate_series(1, 128)] / radius ORDER BY 1) AS rivals,
@@ -85,12 +88,18 @@ BEGIN
         WHERE r.probe_ratio IS NOT NULL
     ), first_passes AS (
         SELECT k, recall, probe_ratio, sketch_ratio,
-            greatest(1, least(array_length(probe_costs, 2) - 1, greatest(4, ceil(
+            greatest(1, least(array_length(probe_costs, 2) - 1, greatest(2, ceil(
                 percentile_cont(0.7) WITHIN GROUP (ORDER BY width_bucket(probe_ratio, probe_ratios))
             ))))::integer AS probes,
             2 + greatest(k, ceil(
                 percentile_cont(0.9) WITHIN GROUP (ORDER BY width_bucket(sketch_ratio, rivals))
-            ))::integer AS shortlist,
+            ), CASE
+                -- The short list goes beyond the neighbours that were measured.
+                WHEN percentile_cont(0.9) WITHIN GROUP (
+                    ORDER BY width_bucket(sketch_ratio, rivals)) >= 128
+                THEN stride * percentile_cont(0.7) WITHIN GROUP (
+                    ORDER BY width_bucket(sketch_ratio * radius, sampled))
+            END)::integer AS shortlist,
             percentile_cont(0.5) WITHIN GROUP (ORDER BY radius) AS median_radius
         FROM widened, queries GROUP BY recall, probe_ratio, sketch_ratio
     )
@@ -102,15 +111,20 @@ BEGIN
                 CASE WHEN next > share * probe_ratio THEN next * (1 - 1e-9) ELSE probe_ratio END,
                 cost_ratios)) / p.k
             FROM queries, LATERAL (SELECT probe_ratios[probes + 1]) AS t (next))
-    )) ORDER BY recall)
-    INTO measured FROM first_passes p;
+    )) ORDER BY recall), (
+        SELECT stride * percentile_cont(0.5) WITHIN GROUP (ORDER BY width_bucket(radius, sampled))
+        FROM queries)
+    INTO measured, unruled FROM first_passes p;
 
     IF measured IS NULL THEN
         RETURN jsonb_build_array(proof);
     END IF;
     RETURN measured || (proof || jsonb_build_object(
         'probes', measured -> (jsonb_array_length(measured) / 2) -> 'probes',
-        'shortlist', greatest(measured -> -1 -> 'shortlist', proof -> 'shortlist')));
+        -- Where sketches rule out too little, a list so long makes an exact search scan at once.
+        'shortlist', greatest(
+            (measured -> -1 -> 'shortlist')::integer, (proof -> 'shortlist')::integer,
+            CASE WHEN unruled > count / 4 THEN unruled::integer END)));
 END $$;
 
 -- The calibration of an index whose bucket rows are written.
@@ -128,6 +142,9 @@ DECLARE
     queries vector[];
     radii float8[];
     sketches vector[];
+    -- From the sample's end, as the queries come from its start.
+    others vector[] := ARRAY(
+        SELECT slosh._times(axes, unnest(sample[cardinality(sample) - 511:]) - center));
     neighbors record;
     measured jsonb := '[]';
     calibration jsonb := '[]';
@@ -147,7 +164,8 @@ BEGIN
     SELECT array_agg(n.distances[2:129]) AS distances, array_agg(n.sketched[2:129]) AS sketched,
            array_agg(ARRAY(SELECT unnest(n.squares[2:129]) - p.squares[1])) AS costs,
            array_agg(ARRAY(SELECT unnest(p.squares) - p.squares[1])) AS probe_costs,
-           array_agg(vector_norm(queries[n.query])) AS norms
+           array_agg(vector_norm(queries[n.query])) AS norms,
+           array_agg(ARRAY(SELECT unnest(others) <-> sketches[n.query] ORDER BY 1)) AS others
     INTO neighbors
     FROM (
         SELECT query, array_agg(distance ORDER BY distance), array_agg(sketched ORDER BY distance),
@@ -169,7 +187,7 @@ BEGIN
     FOREACH k IN ARRAY '{100,10,1}'::integer[] LOOP
         measured := slosh._measured_params(
             k, neighbors.distances, neighbors.sketched, neighbors.costs, neighbors.probe_costs,
-            neighbors.norms, measured);
+            neighbors.norms, neighbors.others, count, measured);
         calibration := measured || calibration;
     END LOOP;
     RETURN calibration;

@@ -49,7 +49,7 @@ DECLARE
             ORDER BY v <-> query LIMIT 1
         ) AS t (nearest));
 BEGIN
-    RETURN coalesce(min(width), 128) FROM unnest('{8,16,24,32,48,64,96}'::integer[]) width
+    RETURN min(width) FROM unnest('{8,16,24,32,48,64,96,128,192}'::integer[]) width
     WHERE (SELECT avg(vector_norm(subvector(s, 1, width)) ^ 2) FROM unnest(steps) s) >= 0.83;
 END $$;
 
@@ -64,9 +64,35 @@ BEGIN
     IF axes = '{}' THEN -- all are the same, so any axis will do
         axes := ARRAY[l2_normalize(array_fill(1, ARRAY[vector_dims(center)])::vector)];
     ELSIF width = 0 THEN
-        axes := axes[:slosh._sketch_width(sample, axes)];
+        width := slosh._sketch_width(sample, axes);
+        IF width IS NULL AND cardinality(axes) = 128 THEN -- more axes cost time, so they come last
+            axes := slosh._principal_axes(sample, 256, 4);
+            width := slosh._sketch_width(sample, axes);
+        END IF;
+        axes := axes[:coalesce(width, 256)];
     END IF;
 END $$;
+
+-- From how fast the number of neighbours grows with distance. NULL if it cannot tell.
+CREATE OR REPLACE FUNCTION slosh._intrinsic_dimension(sample vector[])
+RETURNS float8 LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    RETURN ln(16.0 / 4) / nullif(
+        percentile_cont(0.5) WITHIN GROUP (ORDER BY ln(nearest[17] / nearest[5])), 0)
+    FROM unnest(sample[:200]) query,
+    LATERAL (
+        SELECT ARRAY(SELECT unnest(sample) <-> query ORDER BY 1 LIMIT 17) OFFSET 0
+    ) AS t (nearest)
+    WHERE nearest[5] > 0 AND cardinality(sample) > 64;
+END $$;
+
+-- A search reads every centroid, and the rows of about (dimension / 3)^2 buckets.
+CREATE OR REPLACE FUNCTION slosh._bucket_count(hashing jsonb, count bigint, dimension float8)
+RETURNS integer LANGUAGE sql IMMUTABLE AS $$
+    SELECT coalesce(
+        nullif((hashing -> 'buckets')::integer, 0),
+        least(greatest(least(dimension / 3, 4), 1.25) * sqrt(count), count / 16 + 1, 32768))
+$$;
 
 -- Whether float32 can tell near centroids apart, which far clusters would prevent.
 CREATE OR REPLACE FUNCTION slosh._float32_suffices(centroids vector[])
@@ -86,10 +112,7 @@ CREATE OR REPLACE FUNCTION slosh._train_index(
     OUT center vector, OUT axes vector[], OUT centroids vector[]
 ) LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    -- Two thirds of what Python takes: that halves the training, and searches are as quick.
-    buckets integer := coalesce(
-        nullif((collection.hashing -> 'buckets')::integer, 0),
-        least(round(4 * sqrt(count)), count / 16 + 1, 32768));
+    buckets integer := slosh._bucket_count(collection.hashing, count, NULL);
     length integer := cardinality(slosh._array(collection.id, 'origin'));
     sample vector[] := slosh._sampled_vectors(
         collection, count, least(greatest(10000, 16 * buckets), 48000000 / length),
@@ -106,5 +129,7 @@ BEGIN
         SELECT slosh._times(axes, v - center)
         FROM (SELECT unnest(sample), generate_subscripts(sample, 1)) AS t (v, i)
         GROUP BY 1 ORDER BY min(i));
+    buckets := slosh._bucket_count(
+        collection.hashing, count, slosh._intrinsic_dimension(sample[:4096]));
     centroids := slosh._kmeans(sample, greatest(1, least(buckets, cardinality(sample) / 4)), 3);
 END $$;
