@@ -121,11 +121,19 @@ class Coverage(Embedding):
             for row, one in zip(least, sets, strict=True)
             for start in range(0, len(one.points), step)
         )
-        for batch in batching.batched(runs, lambda run: len(run[1]), step, step):
-            squares = self._squares(np.concatenate([points for _, points in batch]))
+        # In many dimensions it pays to look for repeats, which the vectors of words are.
+        many = self.dim > _FEW_DIMS
+        size = 16 * step if many else step
+        for batch in batching.batched(runs, lambda run: len(run[1]), size, size):
+            joined = np.concatenate([points for _, points in batch])
+            if many:
+                _, firsts, kinds = np.unique(
+                    _whole_rows(joined), return_index=True, return_inverse=True
+                )
+            squares, end = self._squares(joined[firsts] if many else joined), 0
             for row, points in batch:
-                np.minimum(row, squares[: len(points)].min(axis=0), out=row)
-                squares = squares[len(points) :]
+                own = slice(end, end := end + len(points))
+                np.minimum(row, squares[kinds[own] if many else own].min(axis=0), out=row)
         np.sqrt(least.clip(min=0, out=least), out=least)
         return least
 
@@ -161,13 +169,17 @@ class Coverage(Embedding):
         return np.asfortranarray(rows, np.float32 if self.dim > _FEW_DIMS else np.float64)
 
 
+def _whole_rows(points: NDArray[Any]) -> NDArray[Any]:
+    """Each point as one value, which sorts far more quickly than rows do."""
+    return np.ascontiguousarray(points).view(f"V{points[0].nbytes}").ravel()
+
+
 def _kmeans(points: Vectors, count: int) -> Floats:
     """Lloyd's rounds from the first `count` distinct points, or from all if they are fewer.
 
     faiss would start several centroids on a point that repeats, as the vector of a word does.
     """
-    whole_rows = np.ascontiguousarray(points).view(f"V{points[0].nbytes}").ravel()
-    _, firsts, repeats = np.unique(whole_rows, return_index=True, return_counts=True)
+    _, firsts, repeats = np.unique(_whole_rows(points), return_index=True, return_counts=True)
     centroids, points = points[np.sort(firsts)[:count]].astype(np.float64), points[firsts]
     if len(points) <= count:
         return centroids
