@@ -18,6 +18,7 @@ import slosh_db
 from slosh_db.base.points import Floats
 
 K = 10
+RECALL = 0.99
 _TURN = 25
 
 out_option = click.option(
@@ -71,6 +72,16 @@ def race(
                 seconds, keys = timed(one.search, query)
                 one.seconds.append(seconds)
                 one.found += len(truth.intersection(keys))
+
+
+def best_of(contenders: Sequence[Contender]) -> Contender:
+    """The quickest that reaches the recall, or failing that the one that comes closest."""
+    enough = [one for one in contenders if one.recall >= RECALL]
+    return min(enough, key=lambda c: c.ms) if enough else max(contenders, key=lambda c: c.recall)
+
+
+def fastest(contenders: Sequence[Contender], name: str) -> Contender:
+    return best_of([one for one in contenders if one.name == name])
 
 
 def brute_force(keys: Sequence[str], stored: Floats, queries: Floats) -> list[set[str]]:

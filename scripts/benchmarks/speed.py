@@ -13,9 +13,9 @@ from pgvector import Vector
 
 import slosh_db
 from benchmarks import clients, datasets, measure, workloads
-from benchmarks.measure import Contender, K, timed
+from benchmarks.measure import Contender, K, best_of, timed
 from benchmarks.peer import Peer
-from benchmarks.tuning import Tuner, best_of, searching, true_neighbors
+from benchmarks.tuning import Tuner, searching, true_neighbors
 from slosh_db.storage import wire
 
 _EF = "hnsw.ef_search"
@@ -131,7 +131,7 @@ class _Run:
         self.tuner = tuner = Tuner(self.data.queries, truths)
 
         self.ours.search_many(self.data.queries)  # loads the cache
-        uncached = slosh_db.connect(self.db.url, cache_mb=0).collection("sets")
+        self.uncached = uncached = slosh_db.connect(self.db.url, cache_mb=0).collection("sets")
         hnsw = [tuner.peer("HNSW", peer, _EF), tuner.peer("halfvec HNSW", self.peers["half"], _EF)]
         ours, plain, in_sql, ivf, exact, plain_exact, scan, *peers = tuner.final(
             tuner.asking("slosh-db", searching(self.ours)),
@@ -185,14 +185,16 @@ class _Run:
         exact = self.best.tuned({"enable_indexscan": "off"})
         exact.half, where = False, f"{column} = {value}"
         (btree,) = tuner.final(Contender("B-tree", "exact", partial(exact.search, where=where), 25))
-        ours, *peers = tuner.final(
+        ours, uncached, *peers = tuner.final(
             tuner.asking("slosh-db", searching(self.ours, where={field: value})),
+            tuner.asking("slosh-db", searching(self.uncached, where={field: value})),
             replace(btree, most_queries=None),
             tuner.peer("HNSW", self.best, _EF, where, give_up_ms=btree.ms)[0],
         )
         self.connection.execute("DROP INDEX by_field")
         shares = {"percent": "1%", "half": "half", "label": "the commonest label"}
         self.compare(f"a filter that matches {shares[field]}", ours, best_of(peers))
+        self.compare(f"{shares[field]}, without the cache", uncached, best_of(peers))
 
     def reranking(self) -> None:
         reranked, plain = self.tuner.final(

@@ -7,11 +7,9 @@ from functools import partial
 import numpy as np
 
 import slosh_db
-from benchmarks.measure import Contender, K, keys_of, race
+from benchmarks.measure import RECALL, Contender, K, keys_of, race
 from benchmarks.peer import Peer
 from slosh_db.base.points import Floats, Vectors
-
-RECALL = 0.99
 
 _ASKED = (0.8, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999, 1)
 _LADDERS = {
@@ -77,12 +75,6 @@ class Tuner:
 
 def searching(collection: slosh_db.Collection, **how: object) -> Callable[..., list[str]]:
     return lambda points, **more: keys_of(collection.search(points, **how, **more))
-
-
-def best_of(contenders: Sequence[Contender]) -> Contender:
-    """The quickest that reaches the recall, or failing that the one that comes closest."""
-    enough = [one for one in contenders if one.recall >= RECALL]
-    return min(enough, key=lambda c: c.ms) if enough else max(contenders, key=lambda c: c.recall)
 
 
 def true_neighbors(keys: Sequence[str], stored: Vectors, queries: Vectors) -> list[set[str]]:

@@ -76,3 +76,17 @@ class MemoryBuckets:
             yield
         finally:
             self._faiss.omp_set_num_threads(threads)
+
+
+class MemoryList(MemoryBuckets):
+    """So few rows that all are searched, whichever buckets are asked for."""
+
+    def __init__(self, ids: Ints, sketches: Vectors) -> None:
+        super().__init__(sketches.shape[1], 1)
+        self.add(ids, np.zeros(len(ids), np.int64), sketches)
+
+    def nearest(self, sketches: Vectors, codes: Ints, count: int) -> tuple[Ints, Vectors]:
+        return super().nearest(sketches, np.zeros((len(codes), 1), np.int64), count)
+
+    def within(self, sketch: Vectors, codes: Ints, bound: float) -> list[int]:
+        return super().within(sketch, np.zeros(1, np.int64), bound)

@@ -139,9 +139,11 @@ def clean_up(state: CollectionState, analyze: bool = False) -> None:
     """Delete what came before the live index and vectors, and what interrupted builds left."""
     with state.pool.session() as session:
         with session.transaction():
-            scope = state.reload(session).scope
-            left = session.value("has_leftovers", **scope) and not session.value(
-                "restricted", **scope
+            live = state.reload(session)
+            scope = live.scope
+            left = not session.value("restricted", **scope) and (
+                (live.index is not None and session.value("has_old_indexes", **scope))
+                or (live.generation > 0 and session.value("has_old_vectors", **scope))
             )
         if left and (not session.server.citus or _outlast_readers(session)):
             with session.transaction():

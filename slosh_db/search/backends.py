@@ -48,7 +48,6 @@ class SearchBackend:
         self._definition = definition
         self._request = request
         self._vectors = vectors
-        self.matches: int | None = None  # at least so many sets match, if a scan has counted
 
     def run(self, plan: Plan) -> list[Answer]:
         try:
@@ -70,10 +69,7 @@ class SearchBackend:
         return self._send(rows, [{"recall": self._request.recall}] * len(rows))
 
     def scan(self, step: Scan) -> list[Answer]:
-        answers = self._send(step.rows, [{"budget": step.budget}] * len(step.rows))
-        if step.budget is not None:
-            self.matches = answers[0].seen
-        return answers
+        return self._send(step.rows, [{"budget": step.budget}] * len(step.rows))
 
     def probe(self, step: Probe) -> list[Answer]:
         sent = [{"codes": _literal(codes), "size": step.shortlist} for codes in step.codes]
@@ -120,7 +116,7 @@ class SearchBackend:
         ]
 
     def _call(self, query: str, *params: object) -> Any:
-        definition, (k, _, radius, path, *_) = self._definition, self._request
+        definition, (k, _, radius, path, _) = self._definition, self._request
         given = (definition.collection_id, definition.version, *params, k, path, radius)
         reply = json.loads(self._session.call(query, given))
         if isinstance(reply, str):
@@ -135,11 +131,17 @@ class CachedBackend(SearchBackend):
         super().__init__(*arguments)
         self._cache = cache
 
+    def scan(self, step: Scan) -> list[Answer]:
+        if step.budget is not None and self._request.filter is not None:
+            self._cache.note_scans(self._session, self._request.filter, len(step.rows))
+        return super().scan(step)
+
     def probe(self, step: Probe) -> list[Answer]:
         rows, sketches, codes, shortlist = step
         with self._cache.lock:
             snapshot = self._cache.snapshot
-            ctids, squares = self._cache.buckets.nearest(_some(sketches, rows), codes, shortlist)
+            held = self._cache.rows_for(self._request.filter)
+            ctids, squares = held.nearest(_some(sketches, rows), codes, shortlist)
         listed = ctids.tolist()
         reranked = self._rerank(rows, ctids, listed, snapshot)
         return [
@@ -153,7 +155,7 @@ class CachedBackend(SearchBackend):
         regions = step.regions
         with self._cache.lock:
             snapshot = self._cache.snapshot
-            within = self._cache.buckets.within
+            within = self._cache.rows_for(self._request.filter).within
             found = [within(step.sketches[row], codes, bound) for row, codes, bound, _ in regions]
         results: list[Answer | None] = [None] * len(regions)
         asked = {}
@@ -200,7 +202,7 @@ class CachedBackend(SearchBackend):
 
     def _rerank_here(self, vector: Vectors, ctids: Ints, snapshot: str | None) -> list[Any]:
         """For one short list, a plain statement and a sort in Python beat PL/pgSQL."""
-        definition, (k, _, radius, path, *_) = self._definition, self._request
+        definition, (k, _, radius, path, _) = self._definition, self._request
         live = definition.collection_id, definition.version, definition.generation
         asked = wire.vector(vector), wire.tid_array(ctids), path
         result = self._session.result("measure_ctids", (*live, self._cache.epoch, snapshot, *asked))

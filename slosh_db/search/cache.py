@@ -8,17 +8,20 @@ import os
 import threading
 import weakref
 from abc import ABC, abstractmethod
+from collections import Counter
 from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from slosh_db.base.points import Ints
 from slosh_db.catalog.definition import Definition, Index
-from slosh_db.hashing.memory import MemoryBuckets
+from slosh_db.hashing.memory import MemoryBuckets, MemoryList
 from slosh_db.storage import wire
 from slosh_db.storage.session import Encoded, Session
 
 _ROWS_AT_ONCE = 20_000
+_SCANS_BEFORE_LOADING = 4
+_FILTERS_COUNTED = 1000
 
 _all_caches: "weakref.WeakSet[BucketCaches]" = weakref.WeakSet()
 
@@ -65,6 +68,40 @@ class BucketCache(Cache):
         super().__init__(definition, index)
         settings = index.hasher.settings
         self.buckets = MemoryBuckets(settings["sketch"], settings["buckets"])
+        self._width, self._most_matches = settings["sketch"], max(2000, index.size // 4)
+        # By filter, until the next write: how often it needed a scan, and the rows that match it.
+        self._scans: Counter[str] = Counter()
+        self._matching: dict[str, MemoryList] = {}
+        self._room = 0
+
+    def rows_for(self, path: str | None) -> MemoryBuckets:
+        """All the rows that a search with this filter need look at."""
+        return self._matching.get(path or "", self.buckets)
+
+    def note_scans(self, session: Session, path: str, count: int) -> None:
+        """Where scans keep being needed, holding the rows that match is cheaper."""
+        with self.lock:
+            if len(self._scans) > _FILTERS_COUNTED:
+                self._scans.clear()
+            self._scans[path] += count
+            if self._scans[path] < _SCANS_BEFORE_LOADING or path in self._matching:
+                return
+            self._scans[path] = -1000  # if they do not fit, trying again soon is no use
+            most = min(
+                self._most_matches,
+                (self._room - self.bytes) // MemoryList.bytes_for(1, self._width),
+            )
+            # These may be newer than the cache's snapshot, but then the next rerank says so.
+            found = session.run(
+                "matching_bucket_rows", filter=path, most=max(most, 0) + 1, **self.definition.scope
+            )
+            if 0 < len(found) <= most:
+                tids, sketches = zip(*found, strict=True)
+                self._matching[path] = MemoryList(wire.read_tids(tids), wire.read_vectors(sketches))
+
+    def _forget_filters(self) -> None:
+        self._scans.clear()
+        self._matching = {}
 
     @staticmethod
     def least_bytes(index: Index) -> int:
@@ -72,9 +109,11 @@ class BucketCache(Cache):
 
     @property
     def bytes(self) -> int:
-        return self.buckets.bytes
+        return self.buckets.bytes + sum(rows.bytes for rows in list(self._matching.values()))
 
     def read_new_rows(self, session: Session, room: int) -> bool:
+        self._forget_filters()
+        self._room = room
         query = "all_bucket_rows" if self.snapshot is None else "new_bucket_rows"
         scope = self.definition.scope
         for rows in session.stream(query, _ROWS_AT_ONCE, snapshot=self.snapshot, **scope):
@@ -92,6 +131,7 @@ class BucketCache(Cache):
             asked = Encoded(wire.tid_array(ctids))
             live = session.column("live_ctids", ctids=asked, **self.definition.scope)
             self.buckets.remove(np.setdiff1d(ctids, wire.read_tids(live)))
+            self._forget_filters()
 
 
 class BucketCaches:

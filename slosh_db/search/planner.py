@@ -19,7 +19,7 @@ from slosh_db.hashing.base import Probes
 from slosh_db.hashing.params import SearchParams
 from slosh_db.search.steps import Answer, Plan, Probe, RangeSearch, Region, Request, Scan, Step
 
-FEW_SETS = 2000  # so few matching sets are quicker to scan than to probe for
+_FIRST_BUDGET = 2000  # so few matching sets are quicker to scan than to probe for
 
 _Steps = Generator[Step, Sequence[Any], None]
 
@@ -50,10 +50,6 @@ class _IndexSearch:
         if self.params.probe_ratio is None and not self.hasher.bounded:
             return
         rows = list(range(len(vectors)))
-        if self.request.few_match and self.request.radius is None:
-            yield from self._scan_if_few(rows, FEW_SETS)
-            if not (rows := [row for row in rows if row not in self.found]):
-                return
         probes = self.hasher.probe(vectors, precise=self.params.probe_ratio is None)
         if self.request.radius is None:
             yield from self._first_pass(probes, rows)
@@ -67,7 +63,7 @@ class _IndexSearch:
                     self.found[region.row] = answer
 
     def _first_pass(self, probes: Probes, rows: list[int]) -> _Steps:
-        params, budget = self.params, FEW_SETS
+        params, budget = self.params, _FIRST_BUDGET
         while rows and params.shortlist <= self.longest:
             codes, next_costs = probes.cheapest(rows, params.probes)
             tried = yield Probe(rows, probes.sketches, codes, params.shortlist)

@@ -47,7 +47,6 @@ class Searcher:
         self._state = state
         self._caches = caches
         self._filters: dict[str, str | None] = {}
-        self._few_match: dict[str | None, bool] = {}
 
     def search(self, queries: Sequence[Query], options: SearchOptions) -> list[Hits]:
         while True:
@@ -151,10 +150,7 @@ class Searcher:
             try:
                 if in_sql:
                     return backend.run_in_sql()
-                answers = backend.run(planner.plan(definition.index, request, vectors))
-                if backend.matches is not None:
-                    self._few_match[request.filter] = backend.matches < planner.FEW_SETS
-                return answers
+                return backend.run(planner.plan(definition.index, request, vectors))
             except Restricted:
                 in_sql = True
             except DefinitionChanged:
@@ -194,8 +190,7 @@ class Searcher:
     def _request(self, encoder: Encoder, options: SearchOptions) -> Request:
         radius = options.radius and min(options.radius / (encoder.unit or 1), 1e30)
         path = None if options.where is None else self.jsonpath(options.where)
-        few_match = self._few_match.get(path, False)
-        return Request(options.candidates, options.recall, radius, path, options.keys, few_match)
+        return Request(options.candidates, options.recall, radius, path, options.keys)
 
     def jsonpath(self, where: str) -> str | None:
         """The server compiles filters, so that they have one meaning everywhere."""
@@ -204,7 +199,7 @@ class Searcher:
         except KeyError:
             path: str | None = self._state.pool.value("filter", filter=where)
         if len(self._filters) > _FILTERS_KEPT:
-            self._filters, self._few_match = {}, {}
+            self._filters = {}
         self._filters[where] = path
         return path
 

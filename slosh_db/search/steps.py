@@ -18,7 +18,6 @@ class Request(NamedTuple):
     radius: float | None = None
     filter: str | None = None  # as jsonpath
     keys: list[str] | None = None
-    few_match: bool = False  # last time, a scan found that few sets match this filter
 
 
 class Answer(NamedTuple):

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
-from helpers import digit_queries, digit_records, keys, one_node, someone_waits
+from helpers import BruteForce, digit_queries, digit_records, keys, one_node, someone_waits
 
 import slosh_db
 from slosh_db import Record
@@ -34,7 +34,6 @@ def warm(url, shapes):
         {"recall": 1},
         {"k": 60},
         {"where": {"half": 0}},
-        {"where": {"label": 2}},
     ],
 )
 def test_the_cache_changes_no_result(db, digits, uncached, how, monkeypatch):
@@ -47,6 +46,34 @@ def test_the_cache_changes_no_result(db, digits, uncached, how, monkeypatch):
         digits.within(QUERIES[0], 0.03, recall=0.9),
     ) == expected
     assert db._caches.bytes > uncached._caches.bytes == 0
+
+
+def test_a_filter_that_keeps_needing_scans_is_answered_from_the_cache(warm, shapes, monkeypatch):
+    where = {"number": {"$lt": 40}}
+
+    def assert_exact():
+        truth = BruteForce(shapes.embedding, shapes.records(where=where))
+        for query in QUERIES[:8]:
+            truth.assert_exact(warm.search(query, where=where, recall=1), query)
+        with monkeypatch.context() as patched:
+            patched.delattr(SearchBackend, "scan")
+            assert truth.recall(warm.search_many(QUERIES, where=where), QUERIES) >= 0.99
+            truth.assert_exact(warm.search(QUERIES[0], where=where, recall=1), QUERIES[0])
+
+    assert_exact()
+    shapes.upsert([Record("new", QUERIES[0], {"number": -1})])
+    assert_exact()
+    shapes.update_metadata(shapes.search(QUERIES[1], 1)[0].key, {"number": 0})
+    assert_exact()
+    shapes.delete(keys(warm.search(QUERIES[0], 5, where=where)))
+    assert_exact()
+
+
+def test_one_query_gets_what_a_batch_gives_it(digits):
+    for how in ({}, {"where": {"half": 1}}, {"recall": 1}, {"k": 1}):
+        assert [digits.search(query, **how) for query in QUERIES] == digits.search_many(
+            QUERIES, **how
+        )
 
 
 def test_each_change_shows_in_the_very_next_search(warm, shapes, sql):

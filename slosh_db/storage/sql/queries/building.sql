@@ -25,10 +25,12 @@ WHERE id = %(collection)s;
 -- name: delete_all_indexes
 SELECT slosh._delete_indexes(%(collection)s::integer, NULL);
 
--- name: has_leftovers
-SELECT EXISTS (SELECT FROM slosh.indexes WHERE collection_id = %(collection)s AND id < %(index)s)
-    OR %(generation)s > 0 AND EXISTS (
-        SELECT FROM slosh.vectors WHERE collection_id = %(collection)s AND generation < %(generation)s);
+-- name: has_old_indexes
+SELECT EXISTS (SELECT FROM slosh.indexes WHERE collection_id = %(collection)s AND id < %(index)s);
+
+-- name: has_old_vectors
+SELECT 1 FROM slosh.vectors
+WHERE collection_id = %(collection)s AND generation < %(generation)s LIMIT 1;
 
 -- name: clean_up
 SELECT slosh._clean_up(%(collection)s::integer);

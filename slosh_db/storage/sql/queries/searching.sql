@@ -44,6 +44,16 @@ LATERAL (
     WHERE collection_id = %(collection)s AND key = b.key AND generation = %(generation)s OFFSET 0
 ) v;
 
+-- name: matching_bucket_rows
+SELECT tidsend(v.ctid), {vector}.vector_send(b.sketch)
+FROM (
+    SELECT ctid, key FROM slosh.vectors
+    WHERE collection_id = %(collection)s AND generation = %(generation)s
+      AND metadata @? %(filter)s::jsonpath
+    LIMIT %(most)s
+) v,
+LATERAL (SELECT sketch FROM slosh.buckets WHERE key = v.key AND index_id + 0 = %(index)s OFFSET 0) b;
+
 -- name: live_ctids
 SELECT tidsend(ctid) FROM slosh.vectors
 WHERE ctid = ANY (%(ctids)b::tid[]) AND collection_id + 0 = %(collection)s
