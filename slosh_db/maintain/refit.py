@@ -46,8 +46,8 @@ class Refit:
         self._builder = builder
         self._live_scope = wanted.scope
         self.definition = replace(wanted, generation=wanted.generation + 1)
-        settings = json.dumps(wanted.encoder.embedding.settings)
-        control.run("check_embeddable", embedding=settings, **wanted.scope)
+        self._settings = json.dumps(wanted.encoder.embedding.settings)
+        self._check_triggers_can_embed()
 
     def learn(self, progress: Progress) -> bool:
         """Returns False if there is no set to learn from."""
@@ -87,10 +87,11 @@ class Refit:
                 self._write(self._encoded(found))
 
     def switch(self) -> None:
+        self._check_triggers_can_embed()  # a table may have been attached meanwhile
         encoder = self.definition.encoder
         self._control.run(
             "switch_encoder",
-            embedding=json.dumps(encoder.embedding.settings),
+            embedding=self._settings,
             normalize=encoder.normalize,
             preset=encoder.preset,
             unit=encoder.unit,
@@ -98,6 +99,9 @@ class Refit:
             **self.definition.scope,
         )
         rows.replace_arrays(self._control, self.definition.collection_id, encoder.arrays)
+
+    def _check_triggers_can_embed(self) -> None:
+        self._control.run("check_embeddable", embedding=self._settings, **self._live_scope)
 
     def _rows(self, keys: list[str]) -> list[Row]:
         return self._control.run("sets_by_key", keys=keys, **self._live_scope)

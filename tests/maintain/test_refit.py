@@ -54,11 +54,15 @@ def test_a_recipe_that_does_not_suit_changes_nothing(shapes, sql):
     with pytest.raises(InvalidInput, match='set "b" has a point that is not'):
         shapes.refit(normalize="lonlat")
     sql.execute(f"CREATE TABLE {shapes.name} (id int PRIMARY KEY, points float8[])")
-    shapes.attach(shapes.name)
-    with pytest.raises(InvalidInput, match="cannot embed raw points in SQL"):
-        shapes.refit(embedding="GeM")
+
+    def attach(*_):
+        sql.execute("SELECT slosh.attach(%s, %s)", [shapes.name] * 2)
+
+    for meanwhile in (attach, None):  # during the refit, and then before it
+        with pytest.raises(InvalidInput, match="cannot embed raw points in SQL"):
+            shapes.refit(embedding="GeM", progress=meanwhile)
     sql.execute(f"DROP TABLE {shapes.name}")
-    assert (shapes.search(POINT), vectors_left(sql, shapes)) == (before, 2)
+    assert (shapes.search(POINT), shapes.check()) == (before, [])
 
 
 @pytest.mark.parametrize("first", ["search", "neighbors", "upsert", "embed"])

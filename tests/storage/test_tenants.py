@@ -221,7 +221,8 @@ def test_a_writer_cannot_go_round_the_functions(app):
         """CREATE TEMP TABLE own (id int PRIMARY KEY);
         CREATE TRIGGER t_as_owner AFTER INSERT ON own
             FOR EACH ROW EXECUTE FUNCTION slosh._follow_as_owner('scans');
-        SET slosh.changes = 'f{"(,1001,{},,,)"}'; INSERT INTO own VALUES (1001)""",
+        SELECT set_config(slosh._handover_setting('scans'), 'f{"(,1001,{},,,)"}', true);
+        INSERT INTO own VALUES (1001)""",
     ):
         with pytest.raises(InsufficientPrivilege):
             sql.execute(refused)
@@ -253,6 +254,50 @@ def test_a_role_may_write_rows_that_it_cannot_see(app):
     app.sql("writer").execute("INSERT INTO scans VALUES (5000, 0, '{{50,50}}')")
     assert keys(app.client("reader", 0).search([[50, 50]], 1)) == ["5000"]
     assert keys(app.client("writer").search([[50, 50]], 1)) != ["5000"]
+
+
+def test_a_locked_row_that_is_handed_to_another_tenant_keeps_its_set(app):
+    app.sql().execute("ALTER POLICY own ON scans WITH CHECK (true)")
+    sql = app.sql("writer", 2)
+    sql.execute("BEGIN; SELECT FROM scans FOR UPDATE; UPDATE scans SET tenant = 0; COMMIT")
+    app.assert_sound()
+
+
+def test_a_row_that_the_tables_own_trigger_deletes_has_no_set(app):
+    app.sql().execute(
+        """CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN DELETE FROM scans WHERE id = NEW.id; RETURN NULL; END';
+        CREATE TRIGGER a AFTER INSERT ON scans FOR EACH ROW EXECUTE FUNCTION f()"""
+    )
+    app.sql("writer").execute("INSERT INTO scans VALUES (5000, 1, '{{0,0}}'), (5001, 1, '{{0,0}}')")
+    app.assert_sound()
+
+
+def test_two_collections_may_follow_one_table(app):
+    app.sql().execute(
+        """ALTER TABLE slosh.collections ALTER id RESTART 10;
+        SELECT slosh.create_collection('second', 2);
+        SELECT slosh.attach('second', 'scans', backfill => false)"""
+    )
+    app.sql("writer").execute("INSERT INTO scans VALUES (5000, 1, '{{0,0}}')")
+    app.assert_sound(1201)
+    assert keys(app.client(name="second").search(POINT)) == ["5000"]
+
+
+def test_a_new_row_does_not_inherit_a_hidden_sets_metadata(app):
+    app.client().upsert([Record(5000, POINT, {"secret": 1})])
+    app.sql("writer").execute(
+        "INSERT INTO scans VALUES (5000, 1); UPDATE scans SET points = '{{0,0}}' WHERE id = 5000"
+    )
+    assert app.client("writer").get(5000).metadata == {"tenant": 1}
+
+
+def test_a_readers_temporary_table_hides_nothing_from_others(app):
+    app.sql("reader").execute(
+        """CREATE TEMP TABLE mine (id int PRIMARY KEY, points float8[]);
+        SELECT slosh.attach('open', 'mine'); ALTER TABLE mine ENABLE ROW LEVEL SECURITY"""
+    )
+    assert app.client("writer", name="open").count() == 20
 
 
 def test_seeing_a_row_is_not_enough_to_change_its_set(app):

@@ -133,6 +133,27 @@ def test_an_upgraded_attachment_gets_the_new_guards(old):
         assert (scans.count(), scans.get("by hand").points.tolist()) == (18, [[3, 3]])
 
 
+def test_an_upgrade_by_a_restricted_owner_keeps_tenants_writing(host, admin, released, caplog):
+    admin.execute("CREATE ROLE forced LOGIN; CREATE ROLE tenant LOGIN")
+    admin.execute("CREATE DATABASE forced OWNER forced")
+    run(make_conninfo(host, dbname="forced"), "CREATE EXTENSION vector")
+    url = make_conninfo(host, dbname="forced", user="forced")
+    release.python(released, "-m", "slosh_db", "--db", url, "create", "scans", "--dim", 2)
+    run(
+        url,
+        """CREATE TABLE scans (id int PRIMARY KEY, points float8[]);
+        SELECT slosh.attach('scans', 'scans'); INSERT INTO scans VALUES (1, '{{0,0}}');
+        GRANT USAGE ON SCHEMA slosh TO tenant;
+        GRANT ALL ON ALL TABLES IN SCHEMA slosh, public TO tenant;
+        CREATE POLICY p ON scans USING (id = current_setting('app.id')::int);
+        ALTER TABLE scans ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY""",
+    )
+    slosh_db.connect(url, migrate=True).close()
+    assert "Attach it again as a role that sees all" in caplog.text
+    run(url, "SET app.id = 2; INSERT INTO scans VALUES (2, '{{1,1}}')", "tenant")
+    assert run(url, "SELECT key FROM slosh.sets ORDER BY 1") == [("1",), ("2",)]
+
+
 def test_a_failed_upgrade_changes_nothing(old):
     run(old, "CREATE DOMAIN slosh.collection_name AS integer")
     before = dump(old)

@@ -121,7 +121,7 @@ BEGIN
     ELSIF problem IS NOT NULL THEN
         PERFORM slosh._refuse('%s', problem);
     END IF;
-    PERFORM slosh._check_embeddable(target), slosh.detach(collection);
+    PERFORM slosh.detach(collection);
 
     EXECUTE format(
         'CREATE TRIGGER %I AFTER INSERT OR UPDATE OR DELETE ON %s '
@@ -130,6 +130,9 @@ BEGIN
     PERFORM slosh._add_truncate_trigger(part, 'slosh_truncate_' || target.id, options)
     FROM (SELECT source UNION SELECT relid FROM pg_partition_tree(source)) AS parts (part);
     PERFORM slosh._watch_partitions(source);
+    -- The lock keeps a refit from switching to an embedding that the triggers cannot compute.
+    PERFORM pg_advisory_xact_lock_shared(slosh._lock_class('write'), target.id);
+    PERFORM slosh._check_embeddable(slosh._collection(collection));
 
     IF (SELECT relpersistence = 'u' FROM pg_class WHERE oid = source) THEN
         RAISE WARNING 'a crash empties the unlogged table %, and its sets would stay', source

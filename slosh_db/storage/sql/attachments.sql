@@ -12,6 +12,8 @@ LANGUAGE sql STABLE AS $$
     FROM pg_depend d, LATERAL (SELECT * FROM pg_trigger WHERE oid = d.objid OFFSET 0) t
     WHERE d.refclassid = 'pg_proc'::regclass AND d.refobjid = 'slosh._follow()'::regprocedure
       AND d.classid = 'pg_trigger'::regclass
+      -- Any role can make a temporary table, which must not get a say in other sessions.
+      AND NOT (SELECT pg_is_other_temp_schema(relnamespace) FROM pg_class WHERE oid = t.tgrelid)
 $$;
 
 -- NULLs if the collection follows no table.

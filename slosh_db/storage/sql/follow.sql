@@ -27,20 +27,35 @@ BEGIN
         JOIN pg_trigger t ON t.tgrelid = a.relid AND t.tgname = trigger_name AND t.tgparentid = 0);
 END $$;
 
--- What a key's set should be. Triggers fire once the statement is over, so by now its row may have
--- changed again, or another row may have taken the key. `told` is what the trigger was told.
+-- What a key's set should be, or nothing if it is right already. Triggers fire once the statement
+-- is over, so by now its row may have changed again, or another row may have taken the key. `told`
+-- is what the trigger was told.
 CREATE OR REPLACE FUNCTION slosh._current_set(source regclass, options jsonb, told slosh.sets)
-RETURNS slosh.sets LANGUAGE plpgsql AS $$
+RETURNS slosh.sets[] LANGUAGE plpgsql AS $$
 DECLARE
     result slosh.sets;
 BEGIN
-    IF NOT slosh._may_read(source, options) THEN
-        RETURN told;
+    IF slosh._may_read(source, options) THEN
+        result := slosh._row_as_set(source, options, told.key, '');
+        IF result.key IS NOT NULL OR NOT row_security_active(source) THEN
+            result.key := told.key;
+            RETURN ARRAY[result];
+        END IF;
     END IF;
-    result := slosh._row_as_set(source, options, told.key, '');
-    result.key := told.key;
-    RETURN result;
+    -- The row may be gone, or only hidden. If another trigger has just changed it, ours has seen that.
+    IF told.points IS NOT NULL
+       AND strpos(current_setting('slosh.nested', true), hashtextextended(options::text || told.key, 0)::text) > 0
+    THEN
+        RETURN '{}';
+    END IF;
+    RETURN ARRAY[told];
 END $$;
+
+-- The setting through which slosh._follow speaks to its partner. A table may have several pairs.
+CREATE OR REPLACE FUNCTION slosh._handover_setting(collection text)
+RETURNS text LANGUAGE sql STABLE AS $$
+    SELECT 'slosh.changes_' || encode(sha256(convert_to(collection, 'UTF8')), 'hex')
+$$;
 
 CREATE OR REPLACE FUNCTION slosh._follow()
 RETURNS trigger LANGUAGE plpgsql SET TimeZone = 'UTC' AS $$
@@ -75,7 +90,7 @@ BEGIN
             HINT = 'Call slosh.attach again with the present columns, or slosh.detach.';
     END;
 
-    same_key := coalesce(before.key = after.key, false);
+    same_key := coalesce(before.key = after.key AND before.points IS NOT NULL, false);
     IF before IS DISTINCT FROM after THEN
         IF before.points IS NOT NULL AND (after.points IS NULL OR NOT same_key) THEN
             before.points := NULL;
@@ -87,24 +102,30 @@ BEGIN
         ELSIF after.points IS NOT NULL THEN
             changes := changes || slosh._current_set(source, options, after);
         END IF;
+        IF pg_trigger_depth() > 1 AND before.key IS NOT NULL THEN
+            PERFORM set_config('slosh.nested', right(concat(
+                current_setting('slosh.nested', true), ' ',
+                hashtextextended(options::text || before.key, 0)), 4000), true);
+        END IF;
     END IF;
 
     IF changes <> '{}' AND row_security_active(source) THEN
         PERFORM slosh._check_securable(source, options);
         IF row_security_active('slosh.sets') THEN
-            PERFORM slosh._hand_over(source, TG_NAME, changes, same_key);
+            PERFORM slosh._hand_over(collection, source, TG_NAME, changes, same_key);
             RETURN NULL;
         END IF;
     END IF;
-    PERFORM slosh._apply(collection, changes, same_key), set_config('slosh.changes', '', true);
+    PERFORM slosh._apply(collection, changes, same_key),
+            set_config(slosh._handover_setting(collection), '', true);
     RETURN NULL;
 END $$;
 
 -- Our tables' policies go by the rows that a role sees, and a row that it has just deleted is not
 -- among them. So slosh._follow leaves its changes for a partner trigger with the owner's rights.
--- That one fires next, and so never runs the casts or policies of a user's table.
+-- That one fires after it, and never runs the casts or policies of a user's table.
 CREATE OR REPLACE FUNCTION slosh._hand_over(
-    source regclass, trigger_name name, changes slosh.sets[], same_key boolean
+    collection text, source regclass, trigger_name name, changes slosh.sets[], same_key boolean
 ) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     IF NOT (has_table_privilege('slosh.sets', 'INSERT') AND has_table_privilege('slosh.sets', 'DELETE'))
@@ -118,13 +139,15 @@ BEGIN
             MESSAGE = format('%s lacks the trigger that row-level security needs', source),
             HINT = 'Call slosh.attach again.';
     END IF;
-    PERFORM set_config('slosh.changes', left(same_key::text, 1) || changes::text, true);
+    PERFORM set_config(
+        slosh._handover_setting(collection), left(same_key::text, 1) || changes::text, true);
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._follow_as_owner()
 RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path FROM CURRENT AS $$
 DECLARE
-    handed text := current_setting('slosh.changes', true);
+    setting text := slosh._handover_setting(TG_ARGV[0]);
+    handed text := current_setting(setting, true);
 BEGIN
     IF handed <> '' THEN
         -- Anyone can put this function on a table, and set that setting. It is only to be believed
@@ -142,7 +165,7 @@ BEGIN
             RAISE insufficient_privilege USING MESSAGE = format(
                 'trigger %I may not write to collection %s', TG_NAME, slosh._quoted(TG_ARGV[0]));
         END IF;
-        PERFORM set_config('slosh.changes', '', true),
+        PERFORM set_config(setting, '', true),
                 slosh._apply(TG_ARGV[0], substr(handed, 2)::slosh.sets[], left(handed, 1)::boolean);
     END IF;
     RETURN NULL;

@@ -12,9 +12,14 @@ END $$;
 CREATE OR REPLACE FUNCTION slosh._watch_partitions(source regclass)
 RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-    IF (SELECT relkind <> 'p' FROM pg_class WHERE oid = source)
-       OR EXISTS (SELECT FROM pg_event_trigger WHERE evtname = 'slosh_partitions')
+    IF (SELECT relkind <> 'p' FROM pg_class WHERE oid = source) THEN
+        RETURN;
+    ELSIF NOT has_schema_privilege((SELECT relowner FROM pg_class WHERE oid = source), 'slosh', 'USAGE')
     THEN
+        RAISE WARNING 'the owner of % is no writer, so its changes to partitions go unseen', source
+            USING HINT = 'Give it the grants of a writer.';
+    END IF;
+    IF EXISTS (SELECT FROM pg_event_trigger WHERE evtname = 'slosh_partitions') THEN
         RETURN;
     END IF;
     -- The function runs with the rights of whoever changes a table, so its owner must be trusted.

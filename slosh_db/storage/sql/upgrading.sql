@@ -15,7 +15,14 @@ BEGIN
     LOOP
         target := (slosh._collection(attached.options ->> 'collection')).id;
         BEGIN
-            PERFORM slosh._add_owner_trigger(attached.source, attached.name, attached.options);
+            PERFORM slosh._add_owner_trigger(attached.source, attached.name, attached.options),
+                    slosh._watch_partitions(attached.source);
+        EXCEPTION WHEN insufficient_privilege THEN
+            RAISE WARNING 'no trigger could be added to table %', attached.source USING HINT =
+                'Attach it again. Until then, roles under row-level security cannot write to it.';
+        END;
+        BEGIN
+            PERFORM slosh._check_unrestricted(attached.options ->> 'collection', 'the upgrade');
             FOR keys IN EXECUTE format(
                 'SELECT array_agg(key) FROM (SELECT key, row_number() OVER () FROM (%s) r '
                 'WHERE points IS NOT NULL) AS numbered (key, i) GROUP BY i / 100000',
@@ -23,10 +30,10 @@ BEGIN
             LOOP
                 PERFORM slosh._mark_sets(target, keys, 0);
             END LOOP;
-            PERFORM slosh._watch_partitions(attached.source);
         EXCEPTION WHEN OTHERS THEN
-            RAISE WARNING 'the attachment of table % was not upgraded: %', attached.source, SQLERRM
-                USING HINT = 'It still works. Attach it again before it gets row-level security.';
+            RAISE WARNING 'table % could not be read: %', attached.source, SQLERRM USING HINT =
+                'It is still followed. Attach it again as a role that sees all its rows, so that '
+                'check can tell which sets are its own.';
         END;
     END LOOP;
 END $$;
