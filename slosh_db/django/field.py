@@ -19,19 +19,19 @@ from slosh_db.orm.shared import arrays, encoders
 from slosh_db.orm.shared.link import Link, names
 
 
-class _Weighted(NamedTuple):
-    """A row's points on their way to being saved."""
+class _Row(NamedTuple):
+    """A row's set on its way to being saved."""
 
     points: Any
-    weights: Any
+    weights: Any = None
 
 
 class _Text(str):
-    offers = ""
+    row: _Row | None = None
 
 
 class _Binary(arrays.ArrayParam):
-    offers = ""
+    row: _Row | None = None
 
 
 class _EmptyValues(list[Any]):
@@ -140,7 +140,7 @@ class SetField(models.Field):  # type: ignore[misc]
         points = super().pre_save(model_instance, add)
         if self.weights_field is None or points is None or hasattr(points, "resolve_expression"):
             return points
-        return _Weighted(points, vars(model_instance).get(self.weights_field))
+        return _Row(points, vars(model_instance).get(self.weights_field))
 
     def get_db_prep_value(self, value: Any, connection: Any, prepared: bool = False) -> Any:
         if value is None or hasattr(value, "as_sql"):
@@ -150,22 +150,31 @@ class SetField(models.Field):  # type: ignore[misc]
         return _Binary(points) if binary else _Text(arrays.literal(points))
 
     def get_db_prep_save(self, value: Any, connection: Any) -> Any:
-        points, weights = value if isinstance(value, _Weighted) else (value, None)
-        param = self.get_db_prep_value(points, connection)
-        if isinstance(param, _Text | _Binary) and hasattr(self, "model"):
-            place = connections.place_of(connection, self)
-            if (copy := encoders.copy_of(connections.runner(connection), place)) is not None:
-                param.offers = copy.row_offers([(points, weights)])
-                if self.auto_index:
-                    connections.note_write(connection, copy)
+        row = value if isinstance(value, _Row) else _Row(value)
+        param = self.get_db_prep_value(row.points, connection)
+        if isinstance(param, _Text | _Binary):
+            param.row = row
         return param
 
     def get_placeholder(self, value: Any, compiler: Any, connection: Any) -> str:
         """The offer goes in the statement itself, which may be a transaction of its own."""
+        if not isinstance(value, _Text | _Binary):
+            return "%s"
+        copy = value.row and self._copy(compiler, connection)
         # An offer has only digits, letters and the punctuation of numbers.
-        if offers := getattr(value, "offers", ""):
-            return f"CASE WHEN slosh._offer('{offers}') THEN %s::float8[] END"
-        return "(%s)::float8[]" if isinstance(value, _Text | _Binary) else "%s"
+        if copy and value.row and (offer := copy.row_offers([value.row])):
+            return f"CASE WHEN slosh._offer('{offer}') THEN (%s)::float8[] END"
+        return "(%s)::float8[]"
+
+    def _copy(self, compiler: Any, connection: Any) -> encoders.Copy | None:
+        """The collection's encoder, looked up once for all the rows of a statement."""
+        known: dict[SetField, encoders.Copy | None] = vars(compiler).setdefault("slosh_copies", {})
+        if self not in known and hasattr(self, "model"):
+            place = connections.place_of(connection, self)
+            copy = known[self] = encoders.copy_of(connections.runner(connection), place)
+            if copy is not None and self.auto_index:
+                connections.note_write(connection, copy)
+        return known.get(self)
 
     def _checked(self, value: Any) -> Floats:
         return check_set(value, None, self.link.dim, "the set").points

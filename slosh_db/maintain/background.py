@@ -27,6 +27,7 @@ from slosh_db.storage.errors import translated
 APPLICATION_NAME = "slosh-db background index"
 
 _PAUSE = 1.0  # the least time between two looks at a collection, in seconds
+_QUICK_LOOK = 0.05
 _PATIENCE = 5.0  # how long a fork or an exit waits for native code to return
 _FAILURE_PAUSE = 60.0
 # An embedded server that was stopped, or a test database that was dropped, needs no index.
@@ -110,9 +111,8 @@ class _Indexer:
             except (Exception, _Interrupted) as error:
                 again, failed = bool(self._holds), not self._holds
                 # A drop ends a build by cutting it off, and the next look then finds nothing.
-                if failed and waiting.failed:
-                    level = logging.INFO if _GONE.search(str(error)) else logging.WARNING
-                    log.log(level, "%r was not reindexed: %s", waiting.job.name, error)
+                if failed and waiting.failed and not _GONE.search(str(error)):
+                    log.warning("%r was not reindexed: %s", waiting.job.name, error)
                     pause = _FAILURE_PAUSE
             with self._changed:
                 if again or (failed and not waiting.failed):
@@ -146,13 +146,13 @@ class _Indexer:
         engine = address.engine_for(params.copy, None)
         event.listen(engine, "connect", self._connected)
         try:
-            started = time.monotonic()
             with translated(), engine.connect() as connection:
+                started = time.monotonic()
                 due, under_way = connection.exec_driver_sql(
                     "SELECT * FROM slosh._upkeep_state(%s, %s)", (job.collection_id, job.name)
                 ).one()
             # Counting a large collection takes a while, so it is done less often.
-            pause = max(_PAUSE, 20 * (time.monotonic() - started))
+            pause = _PAUSE * max(1, (time.monotonic() - started) / _QUICK_LOOK)
             if due and not under_way:
                 job.reindex(engine, job.name, self._check_in)
             return min(pause, _FAILURE_PAUSE), bool(due and under_way)

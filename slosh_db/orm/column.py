@@ -39,7 +39,7 @@ class PointsType(TypeDecorator[Floats]):
     cache_ok = True
     hashable = False
 
-    class Comparator(TypeDecorator.Comparator[Any], ARRAY.Comparator[Any]):
+    class Comparator(TypeDecorator.Comparator, ARRAY.Comparator):  # type: ignore[type-arg]
         def __getitem__(self, index: Any) -> ColumnElement[Any]:
             part = type_coerce(self.expr, PointsType.impl)[index]
             return type_coerce(part, PointsType()) if isinstance(index, slice) else part

@@ -131,8 +131,10 @@ class Search:
             execution_options={"slosh_rerank": None, "slosh_reranking": True},
         )
         found: Any = result.freeze()
-        # A joined eager load of a collection repeats rows.
-        rows = list({id(row[0]): list(row) for row in found()}.values())
+        rows = [list(row) for row in found()]
+        if rows and isinstance(rows[0][0], self._on.owner.class_):
+            # A joined eager load of a collection repeats rows.
+            rows = list({id(row[0]): row for row in rows}.values())
         connection = state.session.connection(bind_arguments=dict(state.bind_arguments))
         translations = connections.schema_map(
             {**connection.get_execution_options(), **state.execution_options}

@@ -50,7 +50,7 @@ def model(name, sql):
 
         class Scan(Base):
             __tablename__ = name
-            id = mapped_column(key_type, primary_key=True)
+            id = mapped_column(key_type, primary_key=True, autoincrement=key_type is Integer)
             site = mapped_column(Text)
             mass = mapped_column(ARRAY(Double))
             points: Mapped[np.ndarray | None] = set_column(collection, dim, name=column, **options)

@@ -107,6 +107,9 @@ def test_nearest_is_an_ordinary_select(filled):
         statement.options(sa_orm.joinedload(scan.site), sa_orm.defer(scan.points))
     ).all()
     assert (loaded[0].id, "site" in vars(loaded[0])) == (3, True)
+    reranked = nearest(scan.points, SETS[3], k=4, rerank="chamfer")
+    assert session.scalar(reranked.options(sa_orm.joinedload(scan.site))).site.name == "south"
+    assert session.scalar(reranked.with_only_columns(scan.id)) == 3
     assert session.execute(statement.join(scan.site).add_columns(site.name)).first()[2] == "south"
     inner = statement.subquery()
     assert session.execute(select(func.count(), func.min(inner.c.distance))).one() == (

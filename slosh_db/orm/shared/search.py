@@ -36,6 +36,10 @@ _WHOLE_TABLE = re.compile(
 
 # A NULL that has the type of the keys.
 _ALL = "(SELECT ARRAY[id] FROM slosh_matching WHERE false)"
+# These limits limit nothing, but for each the planner counts a tenth of the cost. Or else a listing
+# that seldom runs would have every search of a large table compiled by the JIT.
+_NO_LIMIT = "LIMIT (SELECT CAST(NULL AS bigint))"
+_LISTED = f"ARRAY(SELECT id FROM (TABLE slosh_matching {_NO_LIMIT}) AS listed {_NO_LIMIT})"
 _MATCHES = "hit.id IN (TABLE slosh_matching)"
 
 
@@ -51,7 +55,7 @@ def template(query: str, how: SearchOptions, filtered: bool) -> str:
 
     k, offset = how.candidates, _offset(how)
     sizes = [k + (query == BY_ROW), 3 * k + 10, 30 * k + 200][filtered:]
-    listed = _hits(k, "NULL", how.recall, "ARRAY(TABLE slosh_matching)")
+    listed = _hits(k, "NULL", how.recall, _LISTED)
     return (
         f"{start}, slosh_near AS MATERIALIZED ("
         f"SELECT id, distance, place FROM slosh_query, unnest(ARRAY{sizes}) AS size, LATERAL ("

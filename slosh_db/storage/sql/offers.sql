@@ -10,21 +10,32 @@ RETURNS text LANGUAGE sql STABLE AS $$
     SELECT ':' || collection.id::text || ':' || collection.version::text || ':'
 $$;
 
--- What a client needs to embed for a set column, or no row if it has no collection. There is a row
+-- What a client needs to embed for a set column, or no row if it has no collection. A row follows
 -- for each array, unless the client has them already under the stamp `known`.
 CREATE OR REPLACE FUNCTION slosh._column_encoder(source regclass, declared text, known text)
 RETURNS TABLE (stamp text, name text, settings text, array_name text, numbers bytea)
 LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
     followed text := slosh._column_collection(source, declared);
+    collection slosh.collections;
+    target integer;
 BEGIN
-    RETURN QUERY
-    SELECT slosh._stamp(c), c.name,
-           json_build_array(c.dim, c.normalize, c.embedding, c.unit)::text, a.name,
-           array_send(a.numbers)
-    FROM slosh.collections c
-    LEFT JOIN slosh.collection_arrays a ON a.collection_id = c.id AND slosh._stamp(c) <> known
-    WHERE c.name = followed;
+    IF followed IS NULL THEN
+        RETURN;
+    END IF;
+    collection := slosh._collection(followed);
+    target := collection.id;
+    stamp := slosh._stamp(collection);
+    name := followed;
+    settings := json_build_array(collection.dim, collection.normalize, collection.embedding, collection.unit);
+    RETURN NEXT;
+    IF stamp <> known THEN
+        FOR array_name, numbers IN
+            SELECT a.name, array_send(a.numbers) FROM slosh.collection_arrays a WHERE a.collection_id = target
+        LOOP
+            RETURN NEXT;
+        END LOOP;
+    END IF;
 END $$;
 
 -- Any role can make an offer, and a vector of another length would fail everyone's searches.

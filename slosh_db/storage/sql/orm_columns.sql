@@ -75,12 +75,20 @@ CREATE OR REPLACE FUNCTION slosh._upkeep_state(
     collection_id integer, name text, OUT due boolean, OUT under_way boolean
 ) LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 #variable_conflict use_variable
+DECLARE
+    collection slosh.collections;
+    index_id integer;
+    total bigint;
+    indexed bigint;
 BEGIN
-    SELECT slosh._outgrown(total, i.size) OR slosh._needs_refit(c, total),
-           EXISTS (SELECT FROM slosh._rebuilders(c.id))
-    INTO due, under_way
-    FROM slosh.collections c LEFT JOIN slosh.indexes i ON i.id = c.index_id, slosh._size(c.id) total
-    WHERE c.id = collection_id AND c.name = name;
+    SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id AND c.name = name;
+    IF FOUND THEN
+        index_id := collection.index_id;
+        total := slosh._size(collection_id);
+        SELECT i.size INTO indexed FROM slosh.indexes i WHERE i.id = index_id;
+        due := slosh._outgrown(total, indexed) OR slosh._needs_refit(collection, total);
+        under_way := EXISTS (SELECT FROM slosh._rebuilders(collection_id));
+    END IF;
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._rebuilders(collection_id integer)
