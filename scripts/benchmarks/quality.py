@@ -37,7 +37,7 @@ class _Task(NamedTuple):
 @click.command()
 @datasets.folder_argument
 def quality(folder: Path) -> None:
-    """Score the presets, the default and the mean of the points, by exact search."""
+    """Score the presets, the default and the mean of the points."""
     rows = []
     with measure.scratch_database() as (db, _):
         for task in _tasks(folder):
@@ -67,8 +67,22 @@ def _tasks(folder: Path) -> Iterator[_Task]:
         yield _Task(f"{name}, Precision@4", preset, sets, list(range(len(sets))), 4, precision)
     abstracts, queries, relevant = datasets.cranfield(folder)
     yield _Task("Cranfield, nDCG@10", "features", abstracts, queries, 10, partial(_ndcg, relevant))
+    yield _parts(folder)
     yield _tracks("coastal", datasets.track_pieces().sets)
     yield _tracks("harbour", datasets.track_pieces(name="NYHarbor_2020_12_first_week").sets)
+
+
+def _parts(folder: Path) -> _Task:
+    abstracts, queries, _ = datasets.cranfield(folder, unit=True)
+    tokens = np.concatenate(abstracts)
+    starts = np.cumsum([0, *map(len, abstracts[:-1])])
+    maxsim = [
+        np.maximum.reduceat(query @ tokens.T, starts, axis=1).sum(axis=0) for query in queries
+    ]
+    recall = partial(_recall, -np.array(maxsim))
+    return _Task(
+        "Cranfield, the MaxSim top 10 among 10 hits", "parts", abstracts, queries, 10, recall
+    )
 
 
 def _tracks(kind: str, pieces: list[Floats]) -> _Task:
@@ -76,14 +90,8 @@ def _tracks(kind: str, pieces: list[Floats]) -> _Task:
     queries = np.random.default_rng(0).permutation(len(paths))[:_TRACK_QUERIES].tolist()
     frechet = np.array([rerank.distances("frechet", paths[i], paths) for i in queries])
     frechet[range(len(queries)), queries] = np.inf
-
-    def recall(hits: Hits) -> float:
-        """A hit that ties with the tenth nearest is as good."""
-        found = (row[some] <= np.sort(row)[9] for row, some in zip(frechet, hits, strict=True))
-        return fmean(min(near.sum(), 10) / 10 for near in found)
-
     name = f"{len(pieces):,} {kind} tracks, the Fréchet top 10 among 100 hits"
-    return _Task(name, "tracks", pieces, queries, 100, recall, "lonlat")
+    return _Task(name, "tracks", pieces, queries, 100, partial(_recall, frechet), "lonlat")
 
 
 def _on_the_globe(pieces: list[Floats]) -> list[PointSet]:
@@ -100,7 +108,9 @@ def _score(db: slosh_db.Database, task: _Task, preset: str | None = None) -> flo
         normalize=task.normalize,
     )
     collection.upsert(Record(i, points) for i, points in enumerate(task.stored))
-    if isinstance(task.queries[0], int):
+    if preset == "parts":
+        found = [collection.containing(query, task.k) for query in task.queries]
+    elif isinstance(task.queries[0], int):
         found = [collection.neighbors(key, task.k, recall=1) for key in task.queries]
     else:
         found = collection.search_many(task.queries, task.k, recall=1)
@@ -121,6 +131,12 @@ def _as_means(task: _Task, unit: bool) -> _Task:
 
 def _precision(labels: np.ndarray, truths: np.ndarray, hits: Hits) -> float:
     return float((labels[np.array(hits)] == truths[:, None]).mean())
+
+
+def _recall(distances: Floats, hits: Hits) -> float:
+    """Of the ten nearest. A hit that ties with the tenth is as good."""
+    found = (row[some] <= np.sort(row)[9] + 1e-9 for row, some in zip(distances, hits, strict=True))
+    return fmean(min(near.sum(), 10) / 10 for near in found)
 
 
 def _ndcg(relevant: list[set[int]], hits: Hits) -> float:
