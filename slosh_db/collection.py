@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from slosh_db.base.progress import Progress, reporting
 from slosh_db.catalog import definition
 from slosh_db.catalog.state import CollectionState
 from slosh_db.embedding import Embedding
-from slosh_db.errors import InvalidInput, quoted
+from slosh_db.errors import InvalidInput, SloshError, quoted
 from slosh_db.hashing import HashFamily
 from slosh_db.maintain import attach, check, info, refit, upkeep, write
 from slosh_db.records import Hits, Key, Record, Written, check_key, check_keys, json_object
@@ -90,6 +91,9 @@ class Collection:
         with reporting(progress) as tell:
             written = write.upsert(self._state, records, tell)
             live = self._state.definition
+            if live.encoder.unit is None:  # the first write has just fitted it
+                with suppress(SloshError):
+                    live = self._state.refresh()
             fewest = 1 if live.encoder.embedding.learns else 2
             if index and written.added >= fewest and upkeep.worth_a_look(live, written.added):
                 upkeep.maintain_after_write(self._state, tell)

@@ -10,15 +10,17 @@ ALTER TABLE slosh.collections
 ALTER TABLE slosh.collection_arrays ADD rows vector[];
 ALTER TABLE slosh.collection_arrays ALTER rows SET STORAGE EXTERNAL;
 
-ALTER TABLE slosh.sets ADD attachment bigint;
-ALTER TABLE slosh.sets ALTER attachment SET STATISTICS 0;
+ALTER TABLE slosh.sets ADD attachment bigint, ADD points32 real[], ALTER points DROP NOT NULL;
+ALTER TABLE slosh.sets ALTER attachment SET STATISTICS 0, ALTER points32 SET STATISTICS 0,
+    ALTER points32 SET STORAGE EXTERNAL;
 
 ALTER TABLE slosh.vectors ADD generation integer NOT NULL DEFAULT 0;
 ALTER TABLE slosh.vectors DROP CONSTRAINT vectors_pkey;
 ALTER TABLE slosh.vectors ADD CONSTRAINT vectors_pkey PRIMARY KEY (collection_id, key, generation);
 ALTER TABLE slosh.vectors ALTER generation SET STATISTICS 10, ALTER generation SET (n_distinct = 1);
 
-CREATE DOMAIN slosh._numbers AS float8[];
+CREATE DOMAIN slosh._float8_array AS float8[];
+CREATE DOMAIN slosh._float4_array AS real[];
 CREATE DOMAIN slosh.collection_name AS text;
 
 ALTER TABLE slosh.indexes RENAME efforts TO calibration;

@@ -6,8 +6,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from slosh_db.base import batching
-from slosh_db.base.points import Ints, PointSet
+from slosh_db.base.points import Floats, Ints, PointSet, Vectors
 from slosh_db.catalog.definition import Definition
 from slosh_db.catalog.encoder import Encoder
 from slosh_db.errors import InvalidInput, quoted
@@ -18,6 +20,7 @@ from slosh_db.storage import wire
 _MOST_SETS = 4096
 _MOST_NUMBERS = 3_000_000
 _SAMPLE_NUMBERS = 16_000_000
+_FEWEST_FOR_FLOAT32 = 512
 
 
 class Entry(NamedTuple):
@@ -65,13 +68,19 @@ class EncodedBatch:
     keys: list[wire.Field]
     metadata: list[wire.Field]
     points: list[wire.Field]
+    points32: list[wire.Field]
     weights: list[wire.Field]
     vectors: list[wire.Field]
     bucket_rows: tuple[Ints, Sketches] | None
 
     def equals_stored(self, row: int, digest: bytes, metadata: str) -> bool:
-        mine = hashlib.sha256(self.points[row][4:] + self.weights[row][4:]).digest()
-        return mine == digest and same_json(self.entries[row].metadata, metadata)
+        def matches(points: bytes) -> bool:
+            return hashlib.sha256(points + self.weights[row][4:]).digest() == digest
+
+        # An earlier release stored every set in float8.
+        _, one, own_metadata = self.entries[row]
+        same = matches(self.points32[row][4:]) or matches(wire.float8_array(one.points))
+        return same and same_json(own_metadata, metadata)
 
 
 def encoded(batch: list[Entry], definition: Definition) -> EncodedBatch:
@@ -80,15 +89,29 @@ def encoded(batch: list[Entry], definition: Definition) -> EncodedBatch:
     vectors = definition.encoder.vectors(
         [entry.set for entry in entries], lambda row: subject(entries[row].key)
     )
+    shorter = [_as_float32(entry.set.points) for entry in entries]
+    longer = [
+        e.set.points if short is None else None for e, short in zip(entries, shorter, strict=True)
+    ]
     return EncodedBatch(
         entries,
         wire.texts(entry.key for entry in entries),
         wire.jsonbs(entry.metadata for entry in entries),
-        wire.arrays([entry.set.points for entry in entries]),
+        wire.arrays(longer),
+        wire.arrays(shorter, wire.FLOAT4),
         wire.arrays([entry.set.weights for entry in entries]),
         wire.vectors(vectors),
         None if definition.index is None else definition.index.hasher.encode(vectors),
     )
+
+
+def _as_float32(points: Floats) -> Vectors | None:
+    """As slosh._as_float32: None if the points are few, or float32 would change any."""
+    if points.size < _FEWEST_FOR_FLOAT32:
+        return None
+    with np.errstate(over="ignore"):
+        shorter = points.astype(np.float32)
+    return shorter if np.array_equal(shorter, points) else None
 
 
 def same_json(first: str, second: str) -> bool:

@@ -130,7 +130,7 @@ class Writer:
                 "put",
                 name=self.definition.name,
                 key=key,
-                points=Encoded(batch.points[row][4:]),
+                points=Encoded(wire.float8_array(one.points)),
                 metadata=metadata,
                 weights=None if one.weights is None else Encoded(batch.weights[row][4:]),
             )
@@ -139,10 +139,10 @@ class Writer:
         session, live = self.session, self.definition
         session.insert(
             "sets",
-            "collection_id, attachment, key, metadata, points, weights",
+            "collection_id, attachment, key, metadata, points, points32, weights",
             rows.pieces(
                 [wire.integer(live.collection_id), wire.bigint(self.attachment)],
-                [batch.keys, batch.metadata, batch.points, batch.weights],
+                [batch.keys, batch.metadata, batch.points, batch.points32, batch.weights],
                 chosen,
             ),
         )

@@ -64,7 +64,7 @@ def params_of(engine: Engine) -> Params:
             cursor.execute(_IDENTITY)
             identity = tuple(cursor.fetchone() or ())
             if hasattr(info := getattr(lent.driver_connection, "info", None), "password"):
-                params = _libpq_params(info)
+                params = libpq_params(info)
     except engine.dialect.loaded_dbapi.Error as error:
         raise errors.ours(error) from error
     finally:
@@ -136,7 +136,7 @@ def _without_service() -> Iterator[None]:
             os.environ["PGSERVICE"] = service
 
 
-def _libpq_params(info: Any) -> Params:
+def libpq_params(info: Any) -> Params:
     """From a connection of psycopg or psycopg2, whose libpq may be newer than ours."""
     given = getattr(info, "dsn_parameters", None) or info.get_parameters()
     defaults = {one.keyword.decode(): one.compiled for one in Conninfo.get_defaults()}

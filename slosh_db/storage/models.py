@@ -4,10 +4,20 @@ from datetime import datetime
 from typing import Any, ClassVar
 
 from pgvector.sqlalchemy import VECTOR
-from sqlalchemy import BigInteger, DateTime, Double, FetchedValue, Identity, Index, MetaData, Text
+from sqlalchemy import (
+    REAL,
+    BigInteger,
+    DateTime,
+    Double,
+    FetchedValue,
+    Identity,
+    Index,
+    MetaData,
+    Text,
+)
 from sqlalchemy import func as sql
 from sqlalchemy.dialects.postgresql import ARRAY, BIT, JSONB
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, synonym
+from sqlalchemy.orm import DeclarativeBase, Mapped, column_property, mapped_column, synonym
 
 _KEY = Text(collation="C")  # byte order, the same on every server and in Python
 
@@ -63,9 +73,13 @@ class StoredSet(Base):
     collection_id: Mapped[int] = mapped_column(primary_key=True)
     key: Mapped[str] = mapped_column(_KEY, primary_key=True)
     meta: Mapped[dict[str, Any]] = mapped_column("metadata")
-    points: Mapped[list[Any]]
+    points64: Mapped[list[Any] | None] = mapped_column("points", deferred=True)
     weights: Mapped[list[Any] | None]
     attachment: Mapped[int | None] = mapped_column(BigInteger)
+    points32: Mapped[list[Any] | None] = mapped_column(ARRAY(REAL), deferred=True)
+    points: Mapped[list[Any]] = column_property(
+        sql.coalesce(points64, points32, type_=ARRAY(Double))
+    )
 
 
 class StoredVector(Base):

@@ -20,10 +20,13 @@ NULL = struct.pack(">i", -1)
 COPY_START = b"PGCOPY\n\xff\r\n\0" + bytes(8)
 COPY_END = struct.pack(">h", -1)
 
-_TID, _FLOAT4, _FLOAT8 = 27, 700, 701
+_TID, FLOAT4, FLOAT8 = 27, 700, 701
 # The size overwrites the two unused bytes at the top of the ctid.
 _TID_ELEMENT = np.dtype({"names": ["size", "ctid"], "formats": [">i4", ">i8"], "offsets": [0, 2]})
-_FLOAT8_ELEMENT = np.dtype([("size", ">i4"), ("value", ">f8")])
+_ELEMENTS = {
+    FLOAT4: np.dtype([("size", ">i4"), ("value", ">f4")]),
+    FLOAT8: np.dtype([("size", ">i4"), ("value", ">f8")]),
+}
 _length = struct.Struct(">i").pack
 
 
@@ -63,27 +66,28 @@ def bit_strings(rows: NDArray[np.uint8]) -> list[Field]:
     return _fixed(rows, _length(8 * rows.shape[1]))
 
 
-def arrays(values: Sequence[Floats | None]) -> list[Field]:
-    """float8[] fields. Each array's numbers pass through one small buffer, which stays in cache."""
+def arrays(values: Sequence[NDArray[Any] | None], element_type: int = FLOAT8) -> list[Field]:
+    """float8[] or real[] fields. All numbers pass through one small buffer, which stays hot."""
     most = max((value.size for value in values if value is not None), default=0)
-    elements = np.empty(most, _FLOAT8_ELEMENT)
-    elements["size"] = 8
+    elements = np.empty(most, _ELEMENTS[element_type])
+    width = elements.itemsize
+    elements["size"] = width - 4
     numbers, encoded = elements["value"], elements.view(np.uint8).data
     fields = []
     for value in values:
         if value is None:
             fields.append(NULL)
             continue
-        header, size = _array_header(value.shape, _FLOAT8), value.size
+        header, size = _array_header(value.shape, element_type), value.size
         numbers[:size] = value.ravel()
-        fields.append(_length(len(header) + 12 * size) + header + encoded[: 12 * size])
+        fields.append(_length(len(header) + width * size) + header + encoded[: width * size])
     return fields
 
 
 def real_array(values: Vectors) -> bytes:
     elements = np.empty((values.size, 2), ">u4")
     elements[:, 0], elements[:, 1] = 4, values.ravel().view(np.uint32)
-    return _array_header((values.size,), _FLOAT4) + elements.tobytes()
+    return _array_header((values.size,), FLOAT4) + elements.tobytes()
 
 
 def tid_array(ctids: Ints) -> bytes:
@@ -119,11 +123,11 @@ def copy_rows(*columns: Column) -> bytes:
 
 
 def read_array(data: bytes) -> Floats:
-    dims, has_nulls = struct.unpack_from(">ii", data)
+    dims, has_nulls, element_type = struct.unpack_from(">iii", data)
     shape = struct.unpack_from(f">{2 * dims}i", data, 12)[::2] or (0,)
     if has_nulls:  # only a user's own table can hold these, and the checks refuse NaN
         return np.full(shape, np.nan)
-    elements = np.frombuffer(data, _FLOAT8_ELEMENT, offset=12 + 8 * dims)
+    elements = np.frombuffer(data, _ELEMENTS[element_type], offset=12 + 8 * dims)
     return elements["value"].astype(np.float64).reshape(shape)
 
 

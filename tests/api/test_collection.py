@@ -7,12 +7,14 @@ from contextlib import closing
 import numpy as np
 import pytest
 from helpers import POINT, blobs, keys
+from sqlalchemy.orm import Session
 
 import slosh_db
 from slosh_db import AlreadyExists, InvalidInput, NotFound, Record
 from slosh_db.base import limits
 from slosh_db.embedding import MinDist, SlicedWasserstein
 from slosh_db.hashing import PStable
+from slosh_db.orm import StoredSet
 from slosh_db.records import Written
 
 
@@ -240,3 +242,30 @@ def test_an_applications_engine_is_left_as_it_was(engine, shapes):
     assert engine.pool.checkedout() == 0
     with engine.connect() as connection:
         assert not connection.connection.driver_connection.autocommit
+
+
+@pytest.mark.parametrize(
+    ("last", "halved"), [(-0.0, True), (2.0**-149, True), (0.1, False), (1e-60, False)]
+)
+def test_float32_sets_take_half_the_room_and_read_as_ever(shapes, sql, engine, last, halved):
+    points = np.random.default_rng(0).normal(size=(300, 2)).astype(np.float32).astype(float)
+    points[-1, -1] = last
+    shapes.upsert([Record("python", points), Record("sql", points + 1)])
+    sql.execute("SELECT slosh.put(%s, 'sql', %s::float8[])", [shapes.name, points.tolist()])
+    assert (shapes.info().set_bytes < 2 * 5 * points.size) == halved
+
+    assert {one.points.tobytes() for one in shapes.records()} == {points.tobytes()}
+    assert shapes.upsert([Record(key, points) for key in ("python", "sql")]).unchanged == 2
+    for source in ("slosh.set_info WHERE collection = %s", "slosh.records(%s)"):
+        found = sql.execute(f"SELECT points FROM {source}", [shapes.name]).fetchall()
+        assert found == [(points.tolist(),)] * 2
+    with Session(engine) as session:
+        assert session.get(StoredSet, (shapes._state.id, "sql")).points == points.tolist()
+    assert shapes.containing(points[:3])[0].distance == 0
+    shapes.refit(preset="features")
+    sql.execute("UPDATE slosh.collections SET fitted_on = 0 WHERE name = %s", [shapes.name])
+    sql.execute("SELECT slosh.reindex(%s, if_needed => true)", [shapes.name])
+    found = sql.execute(
+        "SELECT distance FROM slosh.containing(%s, %s)", [shapes.name, [[*points[0]]]]
+    )
+    assert (found.fetchall(), shapes.check()) == ([(0,), (0,)], [])

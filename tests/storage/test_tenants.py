@@ -221,7 +221,7 @@ def test_a_writer_cannot_go_round_the_functions(app):
         """CREATE TEMP TABLE own (id int PRIMARY KEY);
         CREATE TRIGGER t_as_owner AFTER INSERT ON own
             FOR EACH ROW EXECUTE FUNCTION slosh._follow_as_owner('scans');
-        SELECT set_config(slosh._handover_setting('scans'), 'f{"(,1001,{},,,)"}', true);
+        SELECT set_config(slosh._handover_setting('scans'), 'f{"(,1001,{},,,,)"}', true);
         INSERT INTO own VALUES (1001)""",
     ):
         with pytest.raises(InsufficientPrivilege):

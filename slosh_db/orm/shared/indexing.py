@@ -26,7 +26,7 @@ def note_write(
 def params_of(driver_connection: object) -> address.Params | None:
     """What a connection of psycopg or psycopg2 was really made with. None for other drivers."""
     info = getattr(driver_connection, "info", None)
-    return address._libpq_params(info) if hasattr(info, "password") else None
+    return address.libpq_params(info) if hasattr(info, "password") else None
 
 
 def _reindex(engine: Engine, name: str, progress: Progress) -> None:

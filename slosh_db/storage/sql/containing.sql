@@ -101,7 +101,8 @@ BEGIN
         batch := queue[done + 1:wanted];
         EXIT WHEN batch = '{}';
         FOR stored IN
-            SELECT s.key, s.points, s.weights, s.metadata FROM slosh.sets s
+            SELECT s.key, coalesce(s.points, s.points32) AS points, s.weights, s.metadata
+            FROM slosh.sets s
             WHERE s.collection_id = collection.id AND s.key = ANY (batch)
         LOOP
             points := CASE WHEN stored.weights IS NULL AND mode IS NULL THEN stored.points

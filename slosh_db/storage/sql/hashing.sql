@@ -159,7 +159,7 @@ BEGIN
 END $$;
 
 -- See slosh_db/hashing/params.py.
-CREATE OR REPLACE FUNCTION slosh._effort(
+CREATE OR REPLACE FUNCTION slosh._search_params(
     calibration jsonb, k integer, recall float8, narrowed boolean,
     OUT probes integer, OUT shortlist integer,
     OUT probe_ratio float8, OUT second_pass_ratio float8, OUT sketch_ratio float8,

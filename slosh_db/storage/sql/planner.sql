@@ -34,7 +34,7 @@ DECLARE
     wanted bigint[];
 BEGIN
     settled := false;
-    params := slosh._effort(
+    params := slosh._search_params(
         index.calibration, CASE WHEN radius IS NULL THEN k ELSE 100 END, recall,
         filter IS NOT NULL OR allowed IS NOT NULL);
     IF params.probe_ratio IS NULL AND NOT kmeans THEN

@@ -39,11 +39,16 @@ BEGIN
         stored := slosh._stored_form(collection.id, collection.unit, embedding, subject);
     END IF;
 
-    INSERT INTO slosh.sets (collection_id, key, metadata, points, weights, attachment)
-    VALUES (collection.id, new.key, new.metadata, new.points, new.weights, new.attachment)
+    new.points32 := slosh._as_float32(new.points);
+    IF new.points32 IS NOT NULL THEN
+        new.points := NULL;
+    END IF;
+    INSERT INTO slosh.sets (collection_id, key, metadata, points, points32, weights, attachment)
+    VALUES (
+        collection.id, new.key, new.metadata, new.points, new.points32, new.weights, new.attachment)
     ON CONFLICT ON CONSTRAINT sets_pkey DO UPDATE
-    SET metadata = excluded.metadata, points = excluded.points, weights = excluded.weights,
-        attachment = excluded.attachment;
+    SET metadata = excluded.metadata, points = excluded.points, points32 = excluded.points32,
+        weights = excluded.weights, attachment = excluded.attachment;
     INSERT INTO slosh.vectors (collection_id, key, generation, metadata, embedding)
     VALUES (collection.id, new.key, collection.generation, new.metadata, stored)
     ON CONFLICT ON CONSTRAINT vectors_pkey DO UPDATE
@@ -62,7 +67,8 @@ CREATE OR REPLACE FUNCTION slosh.put(
 BEGIN
     PERFORM slosh._check_may_change(slosh._collection(collection), key);
     PERFORM slosh._put(
-        collection, (NULL, key, coalesce(metadata, '{}'), points, weights, NULL)::slosh.sets, false);
+        collection, (NULL, key, coalesce(metadata, '{}'), points, weights, NULL, NULL)::slosh.sets,
+        false);
 END $$;
 
 COMMENT ON FUNCTION slosh.put(text, text, float8[], jsonb, float8[]) IS

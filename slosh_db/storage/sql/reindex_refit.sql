@@ -77,7 +77,7 @@ BEGIN
             keys := keys || stored.key;
             metadata := metadata || stored.metadata;
             embeddings := embeddings || slosh._query_vector(
-                collection, stored.points, stored.weights);
+                collection, coalesce(stored.points, stored.points32), stored.weights);
         END LOOP;
         INSERT INTO slosh.vectors (collection_id, key, generation, metadata, embedding)
         SELECT owner, t.key, next_generation, t.fields, t.embedding

@@ -121,7 +121,7 @@ DECLARE
     stored record;
 BEGIN
     FOR stored IN
-        SELECT s.points, s.weights FROM slosh.sets s
+        SELECT coalesce(s.points, s.points32) AS points, s.weights FROM slosh.sets s
         WHERE s.collection_id = owner AND s.key = ANY (keys) ORDER BY s.key
     LOOP
         SELECT * INTO points, mass

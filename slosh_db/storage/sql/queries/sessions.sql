@@ -27,7 +27,10 @@ SELECT pg_advisory_xact_lock(slosh._lock_class(%(name)s), %(collection)s::intege
 SELECT type, type::regtype::text
 FROM unnest(%(columns)s::text[]) WITH ORDINALITY AS wanted (name, i)
 JOIN pg_attribute a ON a.attrelid = %(table)s::regclass AND a.attname = wanted.name,
-     coalesce(nullif(a.atttypid, 'float8[]'::regtype::oid), 'slosh._numbers'::regtype::oid) AS type
+     LATERAL (SELECT CASE a.atttypid
+         WHEN 'float8[]'::regtype THEN 'slosh._float8_array'::regtype::oid
+         WHEN 'float4[]'::regtype THEN 'slosh._float4_array'::regtype::oid
+         ELSE a.atttypid END) AS element (type)
 ORDER BY i;
 
 -- name: citus_workers

@@ -44,10 +44,13 @@ CREATE TABLE slosh.sets (
     collection_id integer,
     key text COLLATE "C",
     metadata jsonb NOT NULL,
-    points float8[] NOT NULL,
+    -- NULL where points32 has the same numbers.
+    points float8[],
     weights float8[],
     -- The id of the attachment that copied the set from a table's row, if one did.
     attachment bigint,
+    -- A large set whose numbers are all exact in float32 takes half the room here.
+    points32 real[],
     PRIMARY KEY (collection_id, key)
 );
 
@@ -105,14 +108,16 @@ CREATE TABLE slosh.backlog (
     keys text[] NOT NULL
 );
 
--- Lets one parameter carry many sets, where row-level security rules out COPY.
-CREATE DOMAIN slosh._numbers AS float8[];
+-- These let one parameter carry many sets, where row-level security rules out COPY.
+CREATE DOMAIN slosh._float8_array AS float8[];
+CREATE DOMAIN slosh._float4_array AS real[];
 -- See integer_keys.sql.
 CREATE DOMAIN slosh.collection_name AS text;
 
 -- Keep rows whole and uncompressed wherever a page can hold them.
 ALTER TABLE slosh.sets SET (toast_tuple_target = 8160),
-    ALTER points SET STORAGE EXTERNAL, ALTER weights SET STORAGE EXTERNAL;
+    ALTER points SET STORAGE EXTERNAL, ALTER points32 SET STORAGE EXTERNAL,
+    ALTER weights SET STORAGE EXTERNAL;
 ALTER TABLE slosh.vectors SET (toast_tuple_target = 8160), ALTER embedding SET STORAGE MAIN;
 ALTER TABLE slosh.index_vectors SET (toast_tuple_target = 8160), ALTER numbers SET STORAGE MAIN;
 ALTER TABLE slosh.indexes SET (toast_tuple_target = 8160), ALTER calibration SET STORAGE MAIN;
@@ -122,7 +127,8 @@ ALTER TABLE slosh.collection_arrays
 
 -- No plan depends on these, and ANALYZE spends most of its time on them.
 ALTER TABLE slosh.sets ALTER points SET STATISTICS 0, ALTER weights SET STATISTICS 0,
-    ALTER metadata SET STATISTICS 0, ALTER attachment SET STATISTICS 0;
+    ALTER metadata SET STATISTICS 0, ALTER attachment SET STATISTICS 0,
+    ALTER points32 SET STATISTICS 0;
 ALTER TABLE slosh.vectors ALTER embedding SET STATISTICS 0;
 ALTER TABLE slosh.buckets ALTER sketch SET STATISTICS 0, ALTER signature SET STATISTICS 0;
 
