@@ -27,7 +27,7 @@ from slosh_db.storage.errors import translated
 APPLICATION_NAME = "slosh-db background index"
 
 _PAUSE = 1.0  # the least time between two looks at a collection, in seconds
-_QUICK_LOOK = 0.05
+_QUICK_LOOK = 0.05  # a look that takes longer makes the pause longer in proportion
 _PATIENCE = 5.0  # how long a fork or an exit waits for native code to return
 _FAILURE_PAUSE = 60.0
 # An embedded server that was stopped, or a test database that was dropped, needs no index.

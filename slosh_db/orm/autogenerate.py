@@ -25,7 +25,7 @@ class _Call(NamedTuple):
     arguments: dict[str, Any]
 
 
-@dataclass
+@dataclass(eq=False)
 class _Step(ops.MigrateOperation):
     """A call for the upgrade, and one for the same place in the downgrade. Either may be None."""
 
