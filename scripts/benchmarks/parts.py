@@ -97,18 +97,6 @@ def parts(folder: Path, data: tuple[str, ...], sets: int, queries: int) -> None:
     measure.print_table(("data", "NumPy", *list(sides)[2:]), rows)
 
 
-def cranfield_recall(db: slosh_db.Database, folder: Path) -> float:
-    """The share of each question's ten best abstracts by MaxSim that `containing` finds."""
-    abstracts, questions, _ = datasets.cranfield(folder, unit=True)
-    collection = _loaded(db, "cranfield", abstracts)
-    brute = _BruteForce(abstracts)
-    recall = fmean(
-        brute.recall(_in_python(collection, part), part, brute.squares(part)) for part in questions
-    )
-    db.drop_collection(collection.name)
-    return recall
-
-
 def _loaded(db: slosh_db.Database, name: str, sets: list[Floats]) -> slosh_db.Collection:
     collection = db.create_collection(name, sets[0].shape[1], preset="parts")
     collection.upsert([Record(i, points) for i, points in enumerate(sets)])

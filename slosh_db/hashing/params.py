@@ -35,11 +35,11 @@ class SearchParams:
 
 
 def choose(
-    calibration: Sequence[SearchParams], k: int, recall: float, narrowed: bool
+    calibration: Sequence[SearchParams], k: int, recall: float, filtered: bool
 ) -> SearchParams:
     level = 1 if k <= 3 else 10 if k <= 30 else 100
     params = next(one for one in calibration if one.k == level and one.recall >= recall)
-    more = max(1.0, k / level) * (2.2 if narrowed else 1)
+    more = max(1.0, k / level) * (2.2 if filtered else 1)
     return replace(
         params,
         probes=math.ceil(params.probes * math.sqrt(more)),

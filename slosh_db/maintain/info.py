@@ -162,10 +162,10 @@ def described(found: Info) -> list[tuple[str, Any]]:
             ("buckets", f"{index.used_buckets:,} in use; {balance}"),
         ]
         for recall in (0.9, 0.99, 0.999):
-            effort = index.recalls.get(recall)
+            first_pass = index.recalls.get(recall)
             first = "{} buckets and a short list of {} in the first pass"
             rows.append(
-                (f"recall {recall}", first.format(*effort) if effort else "by exact search")
+                (f"recall {recall}", first.format(*first_pass) if first_pass else "by exact search")
             )
     rows.append(
         ("reindex", f"advised: {found.reindex_advice}" if found.reindex_advice else "not needed")

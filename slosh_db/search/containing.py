@@ -110,26 +110,26 @@ class _PartSearch:
         depth = 1 - 0.35 * math.log10(1 - recall) if recall < 1 else 1
         queue, bounds, whole = self._ask(hits)
         best: list[Hit] = []
-        places: dict[str, int] = {}
+        ranks: dict[str, int] = {}
         wanted = math.ceil(depth * (hits + 2))
-        while wanted > (done := len(places)):
+        while wanted > (done := len(ranks)):
             if wanted > len(queue) and not whole:
                 ranked, _, whole = self._ask(math.ceil(wanted / depth))
-                queue = [*places, *(key for key in ranked if key not in places)]
+                queue = [*ranks, *(key for key in ranked if key not in ranks)]
             if not (batch := queue[done:wanted]):
                 break
-            places.update((key, place) for place, key in enumerate(batch, done + 1))
+            ranks.update((key, rank) for rank, key in enumerate(batch, done + 1))
             for start in range(0, len(batch), _SETS_AT_ONCE):
                 best += self._measured(batch[start : start + _SETS_AT_ONCE])
-            best.sort(key=lambda hit: (hit.distance, hit.key if bounds else places[hit.key]))
+            best.sort(key=lambda hit: (hit.distance, hit.key if bounds else ranks[hit.key]))
             del best[hits:]
             if len(best) < (k if bounds else hits):
-                wanted = len(places) + hits
+                wanted = len(ranks) + hits
             elif bounds:
-                wanted = min(bisect_right(bounds, best[k - 1].distance), 2 * len(places))
+                wanted = min(bisect_right(bounds, best[k - 1].distance), 2 * len(ranks))
             else:
                 blurred = self._blur / max(best[-1].distance, 1.4 * self._blur)
-                deepest = max(places[hit.key] for hit in best)
+                deepest = max(ranks[hit.key] for hit in best)
                 wanted = math.ceil(deepest * (depth + 10 * (depth - 1) * blurred**4))
         return best
 
@@ -152,8 +152,8 @@ class _PartSearch:
         cache, sketch, request = self._cache, self._sketch, self._request
         epoch = snapshot = listed = None
         if cache is not None and sketch is not None:
-            narrowed = request.filter is not None or request.keys is not None
-            size = _LISTED * max(hits, _FEWEST_HITS) * (10 if narrowed else 1)
+            filtered = request.filter is not None or request.keys is not None
+            size = _LISTED * max(hits, _FEWEST_HITS) * (10 if filtered else 1)
             with cache.lock:
                 epoch, snapshot, listed = (
                     cache.epoch,

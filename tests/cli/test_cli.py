@@ -20,13 +20,14 @@ def lines(*records):
     return "".join(json.dumps({"key": key, "points": points}) + "\n" for key, points in records)
 
 
-def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "slosh_db", "--help"]
+@pytest.mark.parametrize("start", [["-m", "slosh_db", "--help"], ["-c", "import slosh_db"]])
+def test_starting_imports_nothing_heavy(start):
+    command = [sys.executable, "-X", "importtime", *start]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "ingest" in result.stdout
-    assert [
-        name for name in ("faiss", "sqlalchemy", "pyarrow", "numpy") if name in result.stderr
-    ] == []
+    imported = {line.split()[-1] for line in result.stderr.splitlines()}
+    heavy = "django faiss matplotlib numpy pandas polars pyarrow sklearn sqlalchemy sqlmodel"
+    assert "slosh_db" in imported
+    assert imported.isdisjoint(heavy.split())
 
 
 def test_the_demo_runs_twice(slosh, db):
@@ -155,12 +156,12 @@ def test_an_export_ingests_back_unchanged(slosh, db, shapes, file):
         ("DELETE FROM slosh.sets WHERE {set}", "no set"),
         ("UPDATE slosh.sets SET points = '{{{{3,3}}}}' WHERE {set}", "does not match its points"),
         ("UPDATE slosh.vectors SET metadata = '{{}}' WHERE {set}", "metadata differ"),
-        ("DELETE FROM slosh.buckets WHERE {filed}", "0 bucket rows"),
+        ("DELETE FROM slosh.buckets WHERE {bucket}", "0 bucket rows"),
         (
-            "UPDATE slosh.buckets SET sketch = sketch + sketch WHERE {filed}",
+            "UPDATE slosh.buckets SET sketch = sketch + sketch WHERE {bucket}",
             "sketch does not match",
         ),
-        ("UPDATE slosh.buckets SET code = (code + 1) % 7 WHERE {filed}", "wrong bucket"),
+        ("UPDATE slosh.buckets SET code = (code + 1) % 7 WHERE {bucket}", "wrong bucket"),
     ],
 )
 def test_check_finds_damage_and_repairs_it(slosh, shapes, sql, damage, problem):
@@ -170,7 +171,7 @@ def test_check_finds_damage_and_repairs_it(slosh, shapes, sql, damage, problem):
     state = shapes._state
     places = {
         "set": f"collection_id = {state.id}",
-        "filed": f"index_id = {state.definition.index_id}",
+        "bucket": f"index_id = {state.definition.index_id}",
     }
     sql.execute(damage.format(**{name: f"key = 'b5' AND {test}" for name, test in places.items()}))
     assert problem in slosh("check", shapes.name, status=1).stdout

@@ -105,7 +105,7 @@ def test_an_interrupted_ingest_is_finished_by_running_it_again(own, folder, faul
         "SELECT FROM slosh.collections FOR SHARE",
         "SELECT pg_advisory_xact_lock(slosh._lock_class('cleanup'), id) FROM slosh.collections",
     ],
-    ids=["building", "switching", "sweeping"],
+    ids=["building", "switching", "cleaning up"],
 )
 def test_an_interrupted_reindex_leaves_a_sound_collection(own, folder, fault, obstacle):
     db, collection = own

@@ -104,7 +104,8 @@ def test_the_metadata_index_agrees_on_each_kind_of_value(labelled, sql, value):
         "SELECT count(*) FROM slosh.vectors WHERE metadata @? {} AND collection_id + 0 = {}"
     ).format(path, labelled._state.id)
     sql.execute("SET enable_seqscan = off; SET enable_indexscan = off")
-    assert "vectors_metadata" in str(sql.execute(SQL("EXPLAIN ") + query).fetchall())
+    plan = str(sql.execute(SQL("EXPLAIN ") + query).fetchall())
+    assert "vectors_metadata" in plan or value in ([], {})  # those hold nothing to look up
     assert sql.execute(query).fetchone() == (1,)
 
 

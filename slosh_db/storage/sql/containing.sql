@@ -87,16 +87,16 @@ DECLARE
     batch text[];
     stored record;
     points float8[];
-    places integer[];
+    ranks integer[];
 BEGIN
     WHILE wanted > done LOOP
         IF wanted > cardinality(queue) AND NOT ranking.whole THEN
             ranking := slosh._part_ranking(
                 collection, sketch, listed, filter, allowed, ceil(wanted / depth)::integer, recall);
             queue := queue[:done] || ARRAY(
-                SELECT key FROM unnest(ranking.keys) WITH ORDINALITY AS t (key, place)
+                SELECT key FROM unnest(ranking.keys) WITH ORDINALITY AS t (key, rank)
                 WHERE NOT EXISTS (SELECT FROM unnest(queue[:done]) seen WHERE seen = key)
-                ORDER BY place);
+                ORDER BY rank);
         END IF;
         batch := queue[done + 1:wanted];
         EXIT WHEN batch = '{}';
@@ -112,23 +112,23 @@ BEGIN
                     in_float32.vectors, in_float32.trusted, points);
             keys := keys || stored.key;
             metadata := metadata || stored.metadata;
-            places := places
+            ranks := ranks
                 || CASE WHEN exact THEN 0 ELSE done + array_position(batch, stored.key) END;
         END LOOP;
         done := done + cardinality(batch);
-        SELECT array_agg(key), array_agg(distance), array_agg(fields), array_agg(place)
-        INTO keys, distances, metadata, places
+        SELECT array_agg(key), array_agg(distance), array_agg(fields), array_agg(rank)
+        INTO keys, distances, metadata, ranks
         FROM (
             SELECT *
-            FROM unnest(keys, distances, metadata, places) AS t (key, distance, fields, place)
-            ORDER BY distance, place, key COLLATE "C" LIMIT hits
+            FROM unnest(keys, distances, metadata, ranks) AS t (key, distance, fields, rank)
+            ORDER BY distance, rank, key COLLATE "C" LIMIT hits
         ) best;
         wanted := CASE
             WHEN distances[CASE WHEN exact THEN k ELSE hits END] IS NULL THEN done + hits
             WHEN exact
                 THEN least(width_bucket(distances[k], ranking.bounds), done + least(done, 4096))
             -- The more the vectors blur a distance like the last hit's, the less their order says.
-            ELSE ceil((SELECT max(place) FROM unnest(places) place) * (depth + 10 * (depth - 1)
+            ELSE ceil((SELECT max(rank) FROM unnest(ranks) rank) * (depth + 10 * (depth - 1)
                 * greatest(1e-9, blur / greatest(distances[hits], 1.4 * blur)) ^ 4))
         END;
     END LOOP;

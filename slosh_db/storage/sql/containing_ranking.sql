@@ -104,14 +104,14 @@ DECLARE
     keys text[];
     estimates float8[];
     ranked text[];
-    places bigint[];
+    ranks bigint[];
     excesses float8[];
     last_excess float8;
 BEGIN
     IF allowed IS NOT NULL THEN
         listed := ARRAY(
-            SELECT key FROM unnest(listed) WITH ORDINALITY AS t (key, place)
-            WHERE key IN (SELECT unnest(allowed)) ORDER BY place);
+            SELECT key FROM unnest(listed) WITH ORDINALITY AS t (key, rank)
+            WHERE key IN (SELECT unnest(allowed)) ORDER BY rank);
     END IF;
     IF complete THEN
         thorough := least(thorough, cardinality(listed));
@@ -126,16 +126,16 @@ BEGIN
         keys := keys || batch.keys;
         estimates := estimates || batch.estimates;
         excesses := excesses || batch.excesses;
-        SELECT array_agg(key), array_agg(place), (array_agg(excess))[hits]
-        INTO ranked, places, last_excess
+        SELECT array_agg(key), array_agg(rank), (array_agg(excess))[hits]
+        INTO ranked, ranks, last_excess
         FROM (
-            SELECT key, place, excess
+            SELECT key, rank, excess
             FROM unnest(keys, estimates, excesses) AS e (key, estimate, excess)
-            JOIN unnest(listed[:done]) WITH ORDINALITY AS l (key, place) USING (key)
-            ORDER BY estimate, place
+            JOIN unnest(listed[:done]) WITH ORDINALITY AS l (key, rank) USING (key)
+            ORDER BY estimate, rank
         ) t;
         wanted := CASE WHEN cardinality(ranked) >= fewest
-            THEN depth * (SELECT max(place) FROM unnest(places[:hits]) place)
+            THEN depth * (SELECT max(rank) FROM unnest(ranks[:hits]) rank)
             ELSE done::float8 * fewest / coalesce(cardinality(ranked), 1) END;
         IF rough OR last_excess < 2 * blur ^ 2 THEN
             wanted := greatest(wanted, thorough);

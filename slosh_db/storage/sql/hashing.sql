@@ -160,14 +160,14 @@ END $$;
 
 -- See slosh_db/hashing/params.py.
 CREATE OR REPLACE FUNCTION slosh._search_params(
-    calibration jsonb, k integer, recall float8, narrowed boolean,
+    calibration jsonb, k integer, recall float8, filtered boolean,
     OUT probes integer, OUT shortlist integer,
     OUT probe_ratio float8, OUT second_pass_ratio float8, OUT sketch_ratio float8,
     OUT median_radius float8
 ) LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     level integer := CASE WHEN k <= 3 THEN 1 WHEN k <= 30 THEN 10 ELSE 100 END;
-    more float8 := greatest(1, k::float8 / level) * CASE WHEN narrowed THEN 2.2::float8 ELSE 1 END;
+    more float8 := greatest(1, k::float8 / level) * CASE WHEN filtered THEN 2.2::float8 ELSE 1 END;
     params jsonb := jsonb_path_query_first(
         calibration, 'strict $[*] ? (@.k == $k && @.recall >= $recall)',
         jsonb_build_object('k', level, 'recall', recall));
