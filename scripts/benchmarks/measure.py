@@ -80,10 +80,6 @@ def best_of(contenders: Sequence[Contender]) -> Contender:
     return min(enough, key=lambda c: c.ms) if enough else max(contenders, key=lambda c: c.recall)
 
 
-def fastest(contenders: Sequence[Contender], name: str) -> Contender:
-    return best_of([one for one in contenders if one.name == name])
-
-
 def brute_force(keys: Sequence[str], stored: Floats, queries: Floats) -> list[set[str]]:
     squares = np.einsum("ij,ij->i", stored, stored)
     return [

@@ -17,6 +17,7 @@ from benchmarks import datasets
 from benchmarks.measure import (
     Contender,
     K,
+    best_of,
     brute_force,
     print_table,
     race,
@@ -132,19 +133,13 @@ def _compare(db: Database, name: str, sets: list[Floats], queries: list[Floats])
             for side, setting, source in settings
         ]
         race(contenders, queries, truths)
-        best = [_fastest(contenders, side) for side in models]
+        best = [best_of([one for one in contenders if one.name == side]) for side in models]
         rows.append(_row(name, work, [one.ms for one in best], list(map(str, best))))
         settings = [settings[contenders.index(one)] for one in best]
     Base.metadata.drop_all(engine)
     for one in (engine, *engines.values()):
         one.dispose()
     return rows
-
-
-def _fastest(contenders: list[Contender], side: str) -> Contender:
-    """Its quickest setting with a recall of 0.99, or failing that the one that comes closest."""
-    own = [one for one in contenders if one.name == side]
-    return min(own, key=lambda one: (max(0.99 - one.recall, 0), one.ms))
 
 
 def _engine(url: str, options: str = "") -> Engine:

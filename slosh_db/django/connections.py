@@ -25,7 +25,7 @@ def runner(connection: Any) -> Run:
 def place_of(connection: Any, field: Any) -> encoders.Place:
     table = connection.ops.quote_name(field.model._meta.db_table)
     database = connection.alias, connection.settings_dict["NAME"]
-    return encoders.Place(database, table, field.link.collection)
+    return encoders.Place(database, table, field.attachment.collection)
 
 
 def note_write(connection: Any, copy: encoders.Copy) -> None:

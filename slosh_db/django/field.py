@@ -16,7 +16,7 @@ from slosh_db.django import connections
 from slosh_db.embedding import Embedding
 from slosh_db.hashing import HashFamily
 from slosh_db.orm.shared import arrays, encoders
-from slosh_db.orm.shared.link import Link, names
+from slosh_db.orm.shared.attachment import Attachment, names
 
 
 class _Row(NamedTuple):
@@ -84,7 +84,7 @@ class SetField(models.Field):  # type: ignore[misc]
         auto_index: bool = True,
         **field_options: Any,
     ) -> None:
-        self.link = Link.define(collection, dim, preset, embedding, hashing, normalize)
+        self.attachment = Attachment.define(collection, dim, preset, embedding, hashing, normalize)
         self.weights_field = weights_field and names("weights_field", [weights_field])[0]
         self.metadata_fields = names("metadata_fields", metadata_fields)
         self.auto_index = options.flag("auto_index", auto_index)
@@ -92,7 +92,7 @@ class SetField(models.Field):  # type: ignore[misc]
 
     def deconstruct(self) -> tuple[str, str, list[Any], dict[str, Any]]:
         name, path, args, given = super().deconstruct()
-        ours = vars(self.link) | {
+        ours = vars(self.attachment) | {
             "weights_field": self.weights_field,
             "metadata_fields": list(self.metadata_fields) or None,
             "auto_index": None if self.auto_index else False,
@@ -177,7 +177,7 @@ class SetField(models.Field):  # type: ignore[misc]
         return known.get(self)
 
     def _checked(self, value: Any) -> Floats:
-        return check_set(value, None, self.link.dim, "the set").points
+        return check_set(value, None, self.attachment.dim, "the set").points
 
 
 class _FormField(forms.JSONField):  # type: ignore[misc]

@@ -124,7 +124,7 @@ class _Search:
         self._key = self._field.model._meta.pk
 
     def by_points(self, points: ArrayLike, weights: ArrayLike | None) -> Any:
-        query = search.checked_query(points, weights, self._field.link.dim)
+        query = search.checked_query(points, weights, self._field.attachment.dim)
 
         def offer(connection: Any) -> str | None:
             place = connections.place_of(connection, self._field)
@@ -144,7 +144,7 @@ class _Search:
         parts |= {
             "matching": self._keys(among.filter(**{f"{field.name}__isnull": False})),
             "table": lambda connection: connections.place_of(connection, field).table,
-            "about": search.about(field.link, self._key.column, field.column),
+            "about": search.about(field.attachment, self._key.column, field.column),
         }
         template = search.template(query, self._how, bool(self._rows.query.where))
         shortcut = search.shortcut(query, self._how)

@@ -15,14 +15,14 @@ from django.db.backends.postgresql.schema import DatabaseSchemaEditor
 from slosh_db.django import connections
 from slosh_db.django.field import SetField
 from slosh_db.orm.shared import attaching
-from slosh_db.orm.shared.link import Link, Source
+from slosh_db.orm.shared.attachment import Attachment, Source
 from slosh_db.storage import errors
 
 _Fields = Iterable[Any]
 
 
 class _Attachment(NamedTuple):
-    link: Link
+    attachment: Attachment
     source: Source
     key_type: str  # another type may give the keys other texts
 
@@ -33,7 +33,7 @@ def _attachments(editor: Any, model: Any, fields: _Fields) -> list[_Attachment]:
     # Between two operations of a migration, a field that a set field names may be missing.
     return [
         _Attachment(
-            field.link,
+            field.attachment,
             Source(
                 editor.quote_name(model._meta.db_table),
                 key.column,
@@ -51,19 +51,28 @@ def _attachments(editor: Any, model: Any, fields: _Fields) -> list[_Attachment]:
 @contextmanager
 def _changing(editor: Any, model: Any, old: _Fields, new: _Fields) -> Iterator[None]:
     before, after = _attachments(editor, model, old), _attachments(editor, model, new)
-    staying = {one.link for one in after}
+    staying = {one.attachment for one in after}
     for one in before:
-        if one.link not in staying:
-            _do(editor, "Drop", attaching.drop_follower, one, one.source.table, one.link.collection)
+        if one.attachment not in staying:
+            _do(
+                editor,
+                "Drop",
+                attaching.drop_follower,
+                one,
+                one.source.table,
+                one.attachment.collection,
+            )
     yield
     for one in after:
         if one not in before:
-            _do(editor, "Attach", attaching.attach, one, one.link, one.source, False, True)
+            _do(editor, "Attach", attaching.attach, one, one.attachment, one.source, False, True)
 
 
 def _do(editor: Any, verb: str, work: Callable[..., None], one: _Attachment, *args: Any) -> None:
     if editor.collect_sql:
-        editor.collected_sql.append(f"-- {verb} collection {one.link.collection!r}, from Python")
+        editor.collected_sql.append(
+            f"-- {verb} collection {one.attachment.collection!r}, from Python"
+        )
         return
     try:
         with transaction.atomic(editor.connection.alias):

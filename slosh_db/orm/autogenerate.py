@@ -14,7 +14,7 @@ from slosh_db.orm import connections
 from slosh_db.orm.column import set_columns, source_of
 from slosh_db.orm.shared import Run, attaching
 from slosh_db.orm.shared.attaching import Stored
-from slosh_db.orm.shared.link import Link, Source, sql_name
+from slosh_db.orm.shared.attachment import Attachment, Source, sql_name
 from slosh_db.storage import models
 
 _OUR_TABLES = {table.name for table in models.Base.metadata.tables.values()}
@@ -68,31 +68,31 @@ def _compare(
     before: list[_Step] = []
     after: list[_Step] = []
     for column in wanted:
-        table, link = column.table, column.info["slosh"].link
+        table, attachment = column.table, column.info["slosh"].attachment
         source = source_of(column, sql_name(table.schema, table.name))
         target = sql_name(
             connections.schema_of(table, connection.get_execution_options()), table.name
         )
-        found = attaching.follower(run, target, link.collection) if attached else None
+        found = attaching.follower(run, target, attachment.collection) if attached else None
         if found is None or found.source is None:
             # Whatever follows the column under another name makes way.
             going.add((attaching.table_id(run, target), column.name))
-            after.append(_Step(_attach(link, source), _drop(link, source)))
+            after.append(_Step(_attach(attachment, source), _drop(attachment, source)))
             continue
         attached.remove(found)
         old = (
-            replace(found.link, collection=link.collection),
+            replace(found.attachment, collection=attachment.collection),
             replace(found.source, table=source.table),
         )
-        if found.changes(link):
+        if found.changes(attachment):
             before.append(_Step(_drop(*old), _attach(*old)))
-            after.append(_Step(_attach(link, source), _drop(link, source)))
+            after.append(_Step(_attach(attachment, source), _drop(attachment, source)))
         elif not found.follows(source):
             # Each direction attaches last, once the columns are there. After a rename in an earlier
             # migration, the old ones are not there to go back to.
             if _has_columns(run, found):
-                before.append(_Step(None, _attach(link, old[1])))
-            after.append(_Step(_attach(link, source), None))
+                before.append(_Step(None, _attach(attachment, old[1])))
+            after.append(_Step(_attach(attachment, source), None))
 
     # A collection that was attached by hand stays, unless its column goes.
     for one in attached:
@@ -103,12 +103,12 @@ def _compare(
     return PriorityDispatchResult.CONTINUE
 
 
-def _attach(link: Link, source: Source) -> _Call:
-    return _Call("attach_column", vars(link) | vars(source))
+def _attach(attachment: Attachment, source: Source) -> _Call:
+    return _Call("attach_column", vars(attachment) | vars(source))
 
 
-def _drop(link: Link, source: Source) -> _Call:
-    return _Call("drop_collection", {"collection": link.collection, "table": source.table})
+def _drop(attachment: Attachment, source: Source) -> _Call:
+    return _Call("drop_collection", {"collection": attachment.collection, "table": source.table})
 
 
 def _is_ours(run: Run, operation: ops.MigrateOperation) -> bool:
@@ -143,16 +143,16 @@ def _dropped(operations: list[ops.MigrateOperation]) -> Iterator[tuple[str, str 
 def _has_columns(run: Run, found: Stored) -> bool:
     return not run(
         "SELECT slosh._attachment_problem(source, options) FROM slosh._attachment(%s)",
-        found.link.collection,
+        found.attachment.collection,
     )[0][0]
 
 
-def _as_modelled(run: Run, found: Stored, source: Source) -> tuple[Link, Source]:
+def _as_modelled(run: Run, found: Stored, source: Source) -> tuple[Attachment, Source]:
     """Without a tenant's schema in either name, so that the migration serves every tenant."""
     plain = source.table.removeprefix(sql_name(None, str(found.schema)) + ".")
     if attaching.table_id(run, plain) != found.table_id:
-        return found.link, source
-    name = found.link.collection
+        return found.attachment, source
+    name = found.attachment.collection
     if found.declared:
         name = name.removeprefix(f"{found.schema}.")
-    return replace(found.link, collection=name), replace(source, table=plain)
+    return replace(found.attachment, collection=name), replace(source, table=plain)

@@ -18,7 +18,7 @@ from slosh_db.hashing import HashFamily
 from slosh_db.orm import sqlmodel
 from slosh_db.orm.frozen import equal, frozen
 from slosh_db.orm.shared import arrays
-from slosh_db.orm.shared.link import Link, Source, names
+from slosh_db.orm.shared.attachment import Attachment, Source, names
 
 
 class PointsType(TypeDecorator[Floats]):
@@ -93,7 +93,7 @@ class PointsType(TypeDecorator[Floats]):
 class Declaration:
     """What `set_column` keeps in its column's `info`."""
 
-    link: Link
+    attachment: Attachment
     weights_column: str | None
     metadata_columns: tuple[str, ...]
     auto_index: bool
@@ -135,14 +135,14 @@ def set_column(
         InvalidInput: If an option cannot be used.
     """
     declaration = Declaration(
-        Link.define(collection, dim, preset, embedding, hashing, normalize),
+        Attachment.define(collection, dim, preset, embedding, hashing, normalize),
         weights_column and names("weights_column", [weights_column])[0],
         names("metadata_columns", metadata_columns),
         options.flag("auto_index", auto_index),
     )
     sqlmodel.accept_set_columns(sys.modules.get("sqlmodel.main"))
     info = column_options.pop("info", {}) | {"slosh": declaration}
-    return mapped_column(PointsType(declaration.link.dim), info=info, **column_options)
+    return mapped_column(PointsType(declaration.attachment.dim), info=info, **column_options)
 
 
 def set_columns(table: Table) -> list[tuple[Column[Any], Declaration]]:

@@ -10,8 +10,8 @@ from typing import Any
 from sqlalchemy import Connection, Table, text
 
 from slosh_db.orm.shared import Run
+from slosh_db.orm.shared.attachment import sql_name
 from slosh_db.orm.shared.encoders import Place
-from slosh_db.orm.shared.link import sql_name
 from slosh_db.storage import schema
 from slosh_db.storage.errors import translated
 

@@ -11,7 +11,7 @@ from slosh_db.hashing import HashFamily
 from slosh_db.orm.column import set_columns, source_of
 from slosh_db.orm.connections import atomic, runner, schema_map, schema_of
 from slosh_db.orm.shared import Run, attaching
-from slosh_db.orm.shared.link import Link, Source, names, sql_name
+from slosh_db.orm.shared.attachment import Attachment, Source, names, sql_name
 from slosh_db.storage import schema, script
 
 
@@ -51,12 +51,12 @@ def attach_column(
         SchemaError: If there is no pgvector, or the schema is of another release.
     """
     _require_online(connection)
-    link = Link.define(collection, dim, preset, embedding, hashing, normalize)
+    attachment = Attachment.define(collection, dim, preset, embedding, hashing, normalize)
     metadata = names("metadata_columns", metadata_columns)
     with atomic(connection) as run:
         mapped = _mapped(connection, run, table)
         source = Source(mapped, key_column, points_column, weights_column, metadata)
-        attaching.attach(run, link, source, per_schema=mapped != table)
+        attaching.attach(run, attachment, source, per_schema=mapped != table)
 
 
 def drop_collection(connection: Connection, collection: str, table: str | None = None) -> None:
@@ -111,7 +111,7 @@ def _attach(table: Table, connection: Connection, only: Sequence[str] | None = N
         if only is None or column.name in only:
             source = source_of(column, sql_name(target, table.name))
             with atomic(connection) as run:
-                attaching.attach(run, declaration.link, source, target != table.schema)
+                attaching.attach(run, declaration.attachment, source, target != table.schema)
 
 
 @event.listens_for(Table, "after_create")
@@ -143,4 +143,6 @@ def _all_created(
 @event.listens_for(Table, "before_drop")
 def _table_dropping(table: Table, connection: Connection, **_: Any) -> None:
     for _column, declaration in set_columns(table):
-        drop_collection(connection, declaration.link.collection, sql_name(table.schema, table.name))
+        drop_collection(
+            connection, declaration.attachment.collection, sql_name(table.schema, table.name)
+        )

@@ -68,7 +68,7 @@ def _before_write(connection: Connection, context: Any, table: Table, column: Co
     if not sets and not context.isinsert:
         return
     run = connections.runner(connection)
-    collection = declaration.link.collection
+    collection = declaration.attachment.collection
     place = connections.place_of(connection, table, collection, context.execution_options)
     if (copy := encoders.copy_of(run, place)) is None:
         return

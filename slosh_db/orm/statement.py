@@ -22,8 +22,8 @@ from slosh_db.orm import connections
 from slosh_db.orm.column import key_of, named_column
 from slosh_db.orm.hits import Late, bound, hits
 from slosh_db.orm.shared import search
+from slosh_db.orm.shared.attachment import sql_name
 from slosh_db.orm.shared.encoders import Place
-from slosh_db.orm.shared.link import sql_name
 from slosh_db.search.options import SearchOptions
 
 Rows = Select[*tuple[Any, ...]]
@@ -36,7 +36,7 @@ class _Searched:
     def __init__(self, attribute: QueryableAttribute[Any]) -> None:
         self.attribute, self.owner = attribute, attribute.parent
         self.column = attribute.property.columns[0]
-        self.table, self.link = self.column.table, self.column.info["slosh"].link
+        self.table, self.attachment = self.column.table, self.column.info["slosh"].attachment
         self.key = self._mapped(key_of(self.table))
         self.keys = select(self.key).select_from(self.owner.entity).correlate(None)
         self.with_points = self.keys.where(attribute.is_not(None))
@@ -48,7 +48,7 @@ class _Searched:
         }
 
     def place(self, connection: Connection, options: Any) -> Place:
-        return connections.place_of(connection, self.table, self.link.collection, options)
+        return connections.place_of(connection, self.table, self.attachment.collection, options)
 
     def set_columns(self) -> list[Any]:
         name = self.column.info["slosh"].weights_column
@@ -61,7 +61,7 @@ class _Searched:
     def _about(self, options: Any) -> str:
         schema = connections.schema_of(self.table, options)
         tenant = None if schema == self.table.schema else schema
-        return search.about(self.link, key_of(self.table).name, self.column.name, tenant)
+        return search.about(self.attachment, key_of(self.table).name, self.column.name, tenant)
 
 
 _searched = lru_cache(256)(_Searched)
@@ -78,7 +78,7 @@ class Search:
         self._conditions = [] if where is None else [where]
 
     def by_points(self, points: ArrayLike, weights: ArrayLike | None) -> Rows:
-        query = search.checked_query(points, weights, self._on.link.dim)
+        query = search.checked_query(points, weights, self._on.attachment.dim)
 
         def offer(connection: Connection, options: Any) -> str | None:
             place = self._on.place(connection, options)

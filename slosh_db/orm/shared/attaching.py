@@ -9,7 +9,7 @@ from slosh_db.catalog import definition
 from slosh_db.embedding import from_settings
 from slosh_db.errors import InvalidInput, quoted
 from slosh_db.orm.shared import Run, arrays, encoders
-from slosh_db.orm.shared.link import RECIPE, Link, Source, sql_name
+from slosh_db.orm.shared.attachment import RECIPE, Attachment, Source, sql_name
 from slosh_db.storage import schema
 
 log = logging.getLogger("slosh_db")
@@ -19,26 +19,28 @@ log = logging.getLogger("slosh_db")
 class Stored:
     """A collection as the database has it, with any table that it follows."""
 
-    link: Link
-    declared: bool  # whether `link` is what a model declared, or only how the collection is today
+    attachment: Attachment
+    declared: (
+        bool  # whether `attachment` is what a model declared, or only how the collection is today
+    )
     refitted: bool
     source: Source | None
     table_id: int | None
     schema: str | None
 
-    def changes(self, wanted: Link) -> list[str]:
+    def changes(self, wanted: Attachment) -> list[str]:
         """How a model's options differ. Without a declaration, only the given ones can."""
         options: tuple[str, ...] = RECIPE
-        if self.declared and self.link.expanded() == wanted.expanded():
+        if self.declared and self.attachment.expanded() == wanted.expanded():
             return []
         if not self.declared:
             # reindex may have changed the hash family, and refit all else.
             options = ("dim",) if self.refitted else ("dim", "preset", "embedding", "normalize")
         return [
-            f"{option}={self.link.recipe[option]!r}, not {value!r}"
+            f"{option}={self.attachment.recipe[option]!r}, not {value!r}"
             for option, value in wanted.recipe.items()
             if option in options and (self.declared or value is not None)
-            if value != self.link.recipe[option]
+            if value != self.attachment.recipe[option]
         ]
 
     def follows(self, source: Source) -> bool:
@@ -77,7 +79,7 @@ def is_current(run: Run) -> bool:
 
 
 def attach(
-    run: Run, link: Link, source: Source, per_schema: bool = False, anew: bool = False
+    run: Run, attachment: Attachment, source: Source, per_schema: bool = False, anew: bool = False
 ) -> None:
     """Have a collection follow these columns. Doing it again does no harm.
 
@@ -85,17 +87,17 @@ def attach(
     stored again even if it follows these columns already.
     """
     schema.install_with(run, upgrade=False)
-    existing = followed = follower(run, source.table, link.collection)
+    existing = followed = follower(run, source.table, attachment.collection)
     if existing is not None:
-        name = existing.link.collection
+        name = existing.attachment.collection
     else:
         name = run(
             "SELECT slosh._new_column_collection(CAST(CAST(%s AS text) AS regclass), %s, %s)",
-            *(source.table, link.collection, per_schema),
+            *(source.table, attachment.collection, per_schema),
         )[0][0]
-        existing = _create(run, replace(link, collection=name))
+        existing = _create(run, replace(attachment, collection=name))
     if existing is not None:
-        _check_usable(run, existing, link)
+        _check_usable(run, existing, attachment)
     if anew or not (followed and followed.follows(source)):
         modelled, source = source, followed.completed(source) if followed else source
         run(
@@ -105,7 +107,7 @@ def attach(
             json.dumps(source.metadata_columns),
         )
         if source == modelled:
-            run("SELECT CAST(slosh._declare(%s, %s) AS text)", name, json.dumps(link.recipe))
+            run("SELECT CAST(slosh._declare(%s, %s) AS text)", name, json.dumps(attachment.recipe))
         encoders.forget()
 
 
@@ -120,7 +122,7 @@ def drop(run: Run, name: str) -> None:
 
 def drop_follower(run: Run, table: str, collection: str) -> None:
     if is_current(run) and (found := follower(run, table, collection)) is not None:
-        drop(run, found.link.collection)
+        drop(run, found.attachment.collection)
 
 
 def table_id(run: Run, table: str) -> int | None:
@@ -128,9 +130,9 @@ def table_id(run: Run, table: str) -> int | None:
     return found
 
 
-def _check_usable(run: Run, existing: Stored, link: Link) -> None:
-    name = existing.link.collection
-    if changes := existing.changes(link):
+def _check_usable(run: Run, existing: Stored, attachment: Attachment) -> None:
+    name = existing.attachment.collection
+    if changes := existing.changes(attachment):
         raise InvalidInput(
             f"collection {quoted(name)} exists with {'; '.join(changes)}. A migration must drop it "
             "and attach a new one, or the column needs another collection's name"
@@ -145,17 +147,17 @@ def _check_usable(run: Run, existing: Stored, link: Link) -> None:
         )
 
 
-def _create(run: Run, link: Link) -> Stored | None:
+def _create(run: Run, attachment: Attachment) -> Stored | None:
     """Returns the collection that has the name already, if there is one."""
-    while not (existing := stored(run, link.collection)):
+    while not (existing := stored(run, attachment.collection)):
         for (added,) in run(
             'INSERT INTO slosh.collections (name, dim, preset, "normalize", embedding, hashing)'
             ' SELECT name, dim, preset, "normalize", embedding, hashing FROM json_populate_record('
             "CAST(NULL AS slosh.collections), CAST(CAST(%s AS text) AS json))"
             " ON CONFLICT DO NOTHING RETURNING id",
-            json.dumps({"name": link.collection} | link.expanded()),
+            json.dumps({"name": attachment.collection} | attachment.expanded()),
         ):
-            for name, numbers in link.encoder().arrays.items():
+            for name, numbers in attachment.encoder().arrays.items():
                 run(
                     "SELECT slosh._store_array(%s, %s, CAST(CAST(%s AS text) AS float8[]))",
                     *(added, name, arrays.literal(numbers)),
@@ -178,7 +180,7 @@ def _stored(row: dict[str, Any]) -> Stored:
             sql_name(row["schema"], row["table"]),
             *(columns["key"], columns["points"], columns["weights"], tuple(columns["metadata"])),
         )
-    link = Link(row["name"], **recipe)
+    attachment = Attachment(row["name"], **recipe)
     return Stored(
-        link, bool(row["declared"]), row["refitted"], source, row["source"], row["schema"]
+        attachment, bool(row["declared"]), row["refitted"], source, row["source"], row["schema"]
     )

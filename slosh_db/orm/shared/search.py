@@ -19,7 +19,7 @@ from slosh_db.base.points import PointSet, check_set
 from slosh_db.catalog.encoder import Encoder
 from slosh_db.errors import InvalidInput
 from slosh_db.orm.shared import Run, encoders
-from slosh_db.orm.shared.link import Link
+from slosh_db.orm.shared.attachment import Attachment
 from slosh_db.search import rerank
 from slosh_db.search.options import SearchOptions
 from slosh_db.storage import schema, script
@@ -83,11 +83,13 @@ def is_whole_table(matching: str) -> bool:
     return _WHOLE_TABLE.fullmatch(matching) is not None
 
 
-def about(link: Link, key_column: str, points_column: str, schema_name: str | None = None) -> str:
+def about(
+    attachment: Attachment, key_column: str, points_column: str, schema_name: str | None = None
+) -> str:
     """See slosh._searched_collection. `schema_name` is given for a tenant's table."""
-    name = link.collection
+    name = attachment.collection
     names = {"declared": name, "unattached": f"{schema_name}.{name}" if schema_name else name}
-    return json.dumps(names | {"dim": link.dim, "key": key_column, "points": points_column})
+    return json.dumps(names | {"dim": attachment.dim, "key": key_column, "points": points_column})
 
 
 @lru_cache(256)

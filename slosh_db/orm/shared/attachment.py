@@ -15,7 +15,7 @@ RECIPE = ("dim", "preset", "embedding", "hashing", "normalize")
 
 
 @dataclass(frozen=True)
-class Link:
+class Attachment:
     """A set column's collection and its options. They are text, as a migration writes them."""
 
     collection: str
