@@ -133,10 +133,8 @@ class Collection:
         if (keys is None) == (where is None):
             raise InvalidInput("delete takes either a list of keys or where=")
         if keys is None:
-            given = {"name": self.name, "filter": filter_text(where)}
-            return int(
-                write.shared(self._state, lambda w: w.session.value("remove_matching", **given))
-            )
+            text = filter_text(where)
+            return write.delete(self._state, lambda writer: writer.remove_matching(text))
         if isinstance(keys, Mapping) or hasattr(keys, "columns"):
             warnings.warn(
                 f"delete takes this {type(keys).__name__} for a list of keys, and deletes the sets "
@@ -144,7 +142,7 @@ class Collection:
                 stacklevel=2,
             )
         texts = check_keys(keys, "delete")
-        return write.shared(self._state, lambda writer: writer.remove(texts))
+        return write.delete(self._state, lambda writer: writer.remove(texts))
 
     def reindex(
         self,
@@ -495,6 +493,8 @@ class Collection:
 
 
 def _query(points: ArrayLike | Record, weights: ArrayLike | None) -> Query:
+    if isinstance(points, str):
+        raise InvalidInput("the query is text, not points. neighbors() searches by a set's key")
     if not isinstance(points, Record):
         return points, weights
     return points.points, points.weights if weights is None else weights

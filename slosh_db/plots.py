@@ -81,6 +81,8 @@ def neighbors_of_many(
             if column:
                 axes.plot(*sets[0].T, marks, color=_FAINT, markersize=2)
             axes.plot(*points.T, marks, color=_HIT if column else _QUERY, markersize=3)
+            if collection.embedding.ordered:  # a ring marks where the path starts
+                axes.plot(*points[:1].T, "o", color="black", fillstyle="none")
             _frame(axes, *box)
             lines = (printable(line)[-32:] for line in title.rsplit("\n", column and 1))
             axes.set_title("\n".join(lines), fontsize=9, parse_math=False)

@@ -146,6 +146,8 @@ def to_columns(items: Iterable[Hit] | Iterable[Record]) -> dict[str, list[Any]]:
     own = ("key", "distance", "points", "weights")
     rows = []
     for item in items:
+        if not isinstance(item, Hit | Record):
+            raise InvalidInput(f"to_columns takes hits or records, not {type(item).__name__}")
         row: dict[str, Any] = {"key": str(item.key)}
         for name in own[1:]:
             if (value := getattr(item, name, None)) is not None:
@@ -153,7 +155,7 @@ def to_columns(items: Iterable[Hit] | Iterable[Record]) -> dict[str, list[Any]]:
         for name, value in (item.metadata or {}).items():
             row[f"metadata.{name}" if name in own else name] = value
         rows.append(row)
-    names = dict.fromkeys(chain(["key"], *rows))
+    names = dict.fromkeys(chain(own[: 2 if isinstance(items, Hits) else 1], *rows))
     return {name: [row.get(name) for row in rows] for name in names}
 
 
@@ -230,7 +232,12 @@ def _plain(value: object) -> Any:
         return value.tolist()
     if isinstance(value, Mapping):
         return dict(value)
-    raise TypeError(f"JSON has no {type(value).__name__}")
+    advice = ""
+    if hasattr(value, "isoformat"):
+        advice = ": give its isoformat()"
+    elif isinstance(value, Iterable) and not isinstance(value, bytes):
+        advice = ": give a list"
+    raise TypeError(f"JSON has no {type(value).__name__}{advice}")
 
 
 _encode_json = json.JSONEncoder(

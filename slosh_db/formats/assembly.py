@@ -172,7 +172,10 @@ class Assembler(ExitStack):
                 raise InvalidInput(
                     "--normalize lonlat needs the longitude first, then the latitude"
                 )
-            source.note("latitude comes first, so queries without names must have it first too")
+            source.note(
+                "latitude comes first. A lonlat collection needs the longitude first; "
+                "for any other, queries without names must have this order too"
+            )
         if meaning.coords is None and options.dim in (None, len(axes.names)):
             meaning.coords, meaning.arcsinh = list(axes.names), options.arcsinh
         elif meaning.coords is not None and meaning.arcsinh != options.arcsinh:

@@ -84,6 +84,15 @@ class MemoryList(MemoryBuckets):
     def __init__(self, ids: Ints, sketches: Vectors) -> None:
         super().__init__(sketches.shape[1], 1)
         self.add(ids, np.zeros(len(ids), np.int64), sketches)
+        self.ids = frozenset(ids.tolist())
+
+    @staticmethod
+    def bytes_for(count: int, width: int) -> int:
+        return MemoryBuckets.bytes_for(count, width) + 100 * count  # and the set of ids
+
+    def count_among(self, ids: Ints) -> list[int]:
+        """For each row of `ids`, how many are in this list."""
+        return [len(self.ids.intersection(row)) for row in ids.tolist()]
 
     def nearest(self, sketches: Vectors, codes: Ints, count: int) -> tuple[Ints, Vectors]:
         return super().nearest(sketches, np.zeros((len(codes), 1), np.int64), count)

@@ -37,7 +37,10 @@ def subject(key: str) -> str:
 
 def checked(record: Record, encoder: Encoder, copy: bool = False) -> Entry:
     if not isinstance(record, Record):
-        raise InvalidInput(f"expected a Record, not {type(record).__name__}")
+        raise InvalidInput(
+            f"expected a Record, not {type(record).__name__}. "
+            "formats.read makes Records of files and frames"
+        )
     key = check_key(record.key)
     name = subject(key)
     one = encoder.check(record.points, record.weights, name)

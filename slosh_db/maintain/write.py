@@ -5,6 +5,7 @@ them while it holds rows: it rolls back and tries again, so it is never part of 
 write that cannot be repeated, or keeps meeting others, takes the collection for itself.
 """
 
+import logging
 import random
 import threading
 import time
@@ -27,6 +28,8 @@ T = TypeVar("T")
 
 _SHARED_TRIES = 4
 _WAIT_MILLISECONDS = 100
+
+log = logging.getLogger("slosh_db")
 
 
 def upsert(state: CollectionState, records: Iterable[Record], progress: Progress) -> Written:
@@ -58,6 +61,20 @@ def upsert(state: CollectionState, records: Iterable[Record], progress: Progress
     if not following:
         return shared(state, lambda writer: writer.store(start, stored=tell))
     return alone(state, lambda writer: writer.store(chain(start, following, rest), stored=tell))
+
+
+def delete(state: CollectionState, remove: Callable[[Writer], int]) -> int:
+    def work(writer: Writer) -> tuple[int, str | None]:
+        return remove(writer), writer.session.value("attachment", name=state.name)
+
+    count, table = shared(state, work)
+    if count and table is not None:
+        log.warning(
+            "%r follows the table %s. Any rows of the deleted sets stay, and no search finds them",
+            state.name,
+            table,
+        )
+    return count
 
 
 def shared(state: CollectionState, work: Callable[[Writer], T], ever_alone: bool = True) -> T:

@@ -70,6 +70,9 @@ class Writer:
             self.session.run("forget_plans")
         return int(self.session.value("remove", name=self.definition.name, keys=keys))
 
+    def remove_matching(self, where: str | None) -> int:
+        return int(self.session.value("remove_matching", name=self.definition.name, filter=where))
+
     def rederive(self, keys: list[str]) -> None:
         """Write the vectors and bucket rows of these keys anew, from their raw sets if any."""
         session, live = self.session, self.definition

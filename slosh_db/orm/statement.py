@@ -12,6 +12,7 @@ from sqlalchemy import (
     Result,
     Select,
     event,
+    func,
     null,
     select,
 )
@@ -52,8 +53,10 @@ class _Searched:
 
     def set_columns(self) -> list[Any]:
         name = self.column.info["slosh"].weights_column
-        weights = null() if name is None else self._mapped(named_column(self.table, name))
-        return [self.attribute.label("slosh_points"), weights.label("slosh_weights")]
+        weights: Any = null() if name is None else self._mapped(named_column(self.table, name))
+        # A bare label would be mistaken for its column, if the model has one called distance.
+        points, weights = (func.coalesce(one) for one in (self.attribute, weights))
+        return [points.label("slosh_points"), weights.label("slosh_weights")]
 
     def _mapped(self, one: Column[Any]) -> Any:
         return getattr(self.owner.entity, self.owner.mapper.get_property_by_column(one).key)

@@ -74,9 +74,9 @@ class BucketCache(Cache):
         self._matching: dict[str, MemoryList] = {}
         self._room = 0
 
-    def rows_for(self, path: str | None) -> MemoryBuckets:
-        """All the rows that a search with this filter need look at."""
-        return self._matching.get(path or "", self.buckets)
+    def matching(self, path: str | None) -> MemoryList | None:
+        """The rows that match a filter, if they are held."""
+        return self._matching.get(path or "")
 
     def note_scans(self, session: Session, path: str, count: int) -> None:
         """Where scans keep being needed, holding the rows that match is cheaper."""

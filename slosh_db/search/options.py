@@ -1,5 +1,6 @@
 """Check a search's options."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -46,6 +47,12 @@ def nearest(
         options.choice("rerank", rerank, DISTANCES)
         # The same for every page, as far as they reach, so that the pages join up.
         usual = max(100, 4 * k, end)
+        if candidates is None and usual > max(100, 4 * k):
+            warnings.warn(
+                "this page lies beyond the candidates that earlier pages reranked, so it may "
+                f"repeat their hits. Give every page the same candidates=, of at least {end}",
+                stacklevel=3,
+            )
         candidates = (
             usual if candidates is None else options.whole("candidates", candidates, end, limits.K)
         )

@@ -72,7 +72,8 @@ class _IndexSearch:
                 if len(answer.keys) < self.request.k:
                     short.append(row)
                     # The share of the short list that matched hints at how many sets do.
-                    if len(answer.keys) * self.size < 2 * budget * params.shortlist:
+                    matches = len(answer.keys) or answer.too_few
+                    if matches * self.size < 2 * budget * params.shortlist:
                         rare.append(row)
                 else:
                     self._settle(probes, row, probed, cost, answer.distances[-1], answer)

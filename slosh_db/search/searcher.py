@@ -19,12 +19,12 @@ from slosh_db.records import Hit, Hits, HitWithPoints, Record
 from slosh_db.search import containing, planner, rerank
 from slosh_db.search.backends import (
     CacheBehind,
-    CachedBackend,
     DefinitionChanged,
     Restricted,
     SearchBackend,
 )
 from slosh_db.search.cache import BucketCache, BucketCaches
+from slosh_db.search.cached_backend import CachedBackend
 from slosh_db.search.options import SearchOptions
 from slosh_db.search.steps import Answer, Request
 from slosh_db.storage import rows, wire

@@ -29,6 +29,7 @@ class Answer(NamedTuple):
     seen: int  # how many sets a scan with a budget read
     cutoff: float | None = None  # the sketch distance at which the short list was cut, if it was
     ctids: Sequence[int] = ()  # the short list, if the cache made it
+    too_few: int = 0  # how many of it match, if the cache knew that to be too few to rerank
 
 
 class Scan(NamedTuple):

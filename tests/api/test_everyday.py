@@ -85,6 +85,8 @@ def test_delete_by_filter(shapes, sql):
     assert shapes.delete(where={"number": {"$in": []}}) == 0
     call = 'SELECT slosh.remove(%s, filter => \'{"number": {"$lt": 10}}\')'
     assert sql.execute(call, [shapes.name]).fetchone() == (10,)
+    with pytest.raises(psycopg.errors.InvalidParameterValue, match="but a filter"):
+        sql.execute("SELECT slosh.remove(%s, '{\"number\": 50}')", [shapes.name])
     for careless in ({}, {"$and": []}, {"$or": [{}]}, {"number": {"$nin": []}}):
         with pytest.raises(InvalidInput, match="every set"):
             shapes.delete(where=careless)
@@ -110,6 +112,11 @@ def test_exact_pages_join_up(digits, how):
     assert keys(digits.neighbors("d1", 3, offset=2, recall=1, **how)) == keys(
         digits.neighbors("d1", 5, recall=1, **how)[2:]
     )
+
+
+def test_a_reranked_page_beyond_the_candidates_gets_a_warning(digits):
+    with pytest.warns(UserWarning, match="same candidates=, of at least 110"):
+        digits.search(QUERIES[0], offset=100, rerank="hausdorff")
 
 
 def test_pages_join_up_through_ties(shapes):
@@ -177,7 +184,7 @@ def test_integer_keys_and_nulls_in_sql(shapes, sql):
     assert rows("remove(%s, 1)") + rows("remove(%s, %s)", [2, 3]) == [(1,), (2,)]
     with pytest.raises(psycopg.errors.InvalidParameterValue, match="list of keys"):
         rows("remove(%s, %s)", ["4", "5"])
-    assert rows("remove(%s, %s::text[])", ["4", "5"]) + rows("remove(%s, '{x}')") == [(2,), (0,)]
+    assert rows("remove(%s, keys => %s)", ["4", "5"]) + rows("remove(%s, '{x}')") == [(2,), (0,)]
     assert rows("drop_collection(%s)") + rows("drop_collection(%s, true)") == [(True,), (False,)]
 
 
@@ -204,6 +211,7 @@ def test_hits_and_records_become_frames(shapes, frame):
     assert (hits["key"], hits["site"]) == (["a", "b"], [None, "x"])
     assert hits["distance"] == pytest.approx([0, np.sqrt(2)])
     records = pa.table(frame(slosh_db.to_columns(shapes.records()))).to_pydict()
+    assert slosh_db.to_columns(shapes.search(POINT, keys=[])) == {"key": [], "distance": []}
     assert records["points"] == [POINT, [[2, 0]]]
 
 

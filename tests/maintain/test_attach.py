@@ -104,7 +104,13 @@ def test_detaching_keeps_the_sets_and_dropping_keeps_the_rows(db, shapes, sql, t
     assert sql.execute(f"DELETE FROM {table}").rowcount == 5
 
 
-def test_impossible_links_are_refused(shapes, table):
+def test_deleting_a_rows_set_gets_a_warning(shapes, sql, table, caplog):
+    attach(sql, table)
+    assert shapes.delete([1]) == 1
+    assert f"follows the table {table}" in caplog.text
+
+
+def test_impossible_attachments_are_refused(shapes, table):
     for arguments, cause in (
         (("id", "nothing"), "has no column"),
         (("id", "site"), "array of numbers"),

@@ -221,3 +221,13 @@ def test_a_subclass_finds_only_its_own_rows(engine, name, joined):
         assert ids(session, nearest(Special.points, [[0, 0]], 2)) == [6, 7]
         assert ids(session, nearest(Scan.points, [[5.4, 5.4]], 2)) == [5, 6]
     Base.metadata.drop_all(engine)
+
+
+def test_a_model_may_have_a_column_named_distance(model, engine):
+    scan = model()
+    scan.distance = mapped_column(Integer)
+    scan.metadata.create_all(engine)
+    with Session(engine) as session:
+        session.add(scan(id=1, distance=77, points=[[3, 4]]))
+        (found,) = session.execute(nearest(scan.points, [[0, 0]], rerank="chamfer"))
+        assert (found[0].distance, found.distance) == (77, 5)

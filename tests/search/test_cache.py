@@ -34,6 +34,9 @@ def warm(url, shapes):
         {"recall": 1},
         {"k": 60},
         {"where": {"half": 0}},
+        {"where": {"label": 2}},
+        {"where": {"label": 2}, "recall": 0.5},
+        {"where": {"number": {"$lt": 5}}},
     ],
 )
 def test_the_cache_changes_no_result(db, digits, uncached, how, monkeypatch):

@@ -6,18 +6,20 @@
 CREATE OR REPLACE FUNCTION slosh.put(
     collection text, key bigint, points float8[], metadata jsonb DEFAULT NULL,
     weights float8[] DEFAULT NULL
-) RETURNS void LANGUAGE sql AS $$
-    SELECT slosh.put(collection, key::text, points, metadata, weights)
-$$;
+) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM slosh.put(collection, key::text, points, metadata, weights);
+END $$;
 
 COMMENT ON FUNCTION slosh.put(text, bigint, float8[], jsonb, float8[])
 IS 'Stores a set under an integer key.';
 
 CREATE OR REPLACE FUNCTION slosh.update_metadata(
     collection text, key bigint, metadata jsonb
-) RETURNS void LANGUAGE sql AS $$
-    SELECT slosh.update_metadata(collection, key::text, metadata)
-$$;
+) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM slosh.update_metadata(collection, key::text, metadata);
+END $$;
 
 COMMENT ON FUNCTION slosh.update_metadata(text, bigint, jsonb)
 IS 'Merges metadata into the set with an integer key.';

@@ -59,18 +59,25 @@ RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
     removed bigint := slosh.remove(collection, ARRAY[key]);
     listed text[];
+    path jsonpath;
 BEGIN
-    -- Drivers send a list of strings without a type, and PostgreSQL then takes it for text.
+    -- A list or a filter that comes without a type is taken for text. Drivers send lists so.
     IF removed = 0 AND key LIKE '{%}' THEN
         BEGIN
-            listed := key::text[];
+            IF key ~ '^[{][[:space:]]*"[^"]*"[[:space:]]*:' THEN
+                path := slosh._filter(key::jsonb);
+            ELSE
+                listed := key::text[];
+            END IF;
         EXCEPTION WHEN data_exception OR program_limit_exceeded THEN
             RETURN 0;
         END;
-        IF EXISTS (SELECT FROM slosh._matching_keys(slosh._collection(collection), NULL, listed)) THEN
+        IF EXISTS (SELECT FROM slosh._matching_keys(slosh._collection(collection), path, listed)) THEN
             RAISE invalid_parameter_value USING
-                MESSAGE = format('%s is no key, but a list of keys', slosh._quoted(left(key, 80))),
-                HINT = 'Give a list its type, as in slosh.remove(collection, $1::text[]).';
+                MESSAGE = format(
+                    '%s is no key, but a %s', slosh._quoted(left(key, 80)),
+                    CASE WHEN path IS NULL THEN 'list of keys' ELSE 'filter' END),
+                HINT = 'Write slosh.remove(collection, keys => ...) or (collection, filter => ...).';
         END IF;
     END IF;
     RETURN removed;
