@@ -158,6 +158,6 @@ class KMeans(HashFamily):
         return KMeansHasher(settings, arrays | {"centroids": centroids})
 
     def _bucket_count(self, count: int, dimension: float) -> int:
-        """A search reads every centroid, and the rows of about (dimension / 3)² buckets."""
-        balanced = min(max(dimension / 3, 1.25), 4) * math.sqrt(count)
+        """A search reads every centroid, and the rows of about (dimension / 2)² buckets."""
+        balanced = min(max(dimension / 2, 1.25), 5) * math.sqrt(count)
         return self.buckets or min(round(balanced), count // 16 + 1, _MOST_BUCKETS)

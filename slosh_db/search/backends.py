@@ -67,7 +67,10 @@ class SearchBackend:
         return self._send(step.rows, [{"budget": step.budget}] * len(step.rows))
 
     def probe(self, step: Probe) -> list[Answer]:
-        sent = [{"codes": _literal(codes), "size": step.shortlist} for codes in step.codes]
+        sent = [
+            {"codes": _literal(codes), "size": step.shortlist, "usual": step.usual_radius}
+            for codes in step.codes
+        ]
         return self._send(step.rows, sent, some_rows(step.sketches, step.rows))
 
     def range_search(self, step: RangeSearch) -> list[Answer | None]:

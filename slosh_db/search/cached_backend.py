@@ -48,7 +48,7 @@ class CachedBackend(SearchBackend):
         return [answer._replace(seen=len(matching.ids)) for answer in answers]
 
     def probe(self, step: Probe) -> list[Answer]:
-        rows, sketches, codes, shortlist = step
+        rows, sketches, codes, shortlist, _ = step
         with self._cache.lock:
             snapshot = self._cache.snapshot
             ctids, squares = self._rows.nearest(some_rows(sketches, rows), codes, shortlist)

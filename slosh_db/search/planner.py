@@ -66,7 +66,8 @@ class _IndexSearch:
         params, budget = self.params, _FIRST_BUDGET
         while rows and params.shortlist <= self.longest:
             codes, next_costs = probes.cheapest(rows, params.probes)
-            tried = yield Probe(rows, probes.sketches, codes, params.shortlist)
+            usual = params.median_radius if self.request.filter is None else None
+            tried = yield Probe(rows, probes.sketches, codes, params.shortlist, usual)
             short, rare = [], []
             for row, probed, cost, answer in zip(rows, codes, next_costs, tried, strict=True):
                 if len(answer.keys) < self.request.k:

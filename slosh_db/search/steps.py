@@ -46,6 +46,7 @@ class Probe(NamedTuple):
     sketches: Sketches
     codes: Ints
     shortlist: int
+    usual_radius: float | None  # about where such a list ends, if that is known
 
 
 class Region(NamedTuple):

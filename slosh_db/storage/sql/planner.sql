@@ -51,7 +51,8 @@ BEGIN
         wanted := probed.codes[:params.probes];
         EXIT WHEN radius IS NOT NULL;
         listed := slosh._shortlist(
-            index.id, tables = 1, wanted, hashed.sketch, hashed.signature, params.shortlist, NULL);
+            index.id, tables = 1, wanted, hashed.sketch, hashed.signature, params.shortlist, NULL,
+            CASE WHEN filter IS NULL AND allowed IS NULL THEN params.median_radius END);
         answer := slosh._rerank(collection, query, slosh._common(listed.keys, allowed), filter, k, NULL);
         keys := answer.keys;
         reached := answer.distances[k];
@@ -101,7 +102,7 @@ BEGIN
     END IF;
     IF NOT settled THEN
         listed := slosh._shortlist(
-            index.id, tables = 1, wanted, hashed.sketch, hashed.signature, longest, bound);
+            index.id, tables = 1, wanted, hashed.sketch, hashed.signature, longest, bound, NULL);
         IF listed.cutoff IS NOT NULL THEN
             RETURN;
         END IF;

@@ -86,12 +86,12 @@ BEGIN
     WHERE nearest[5] > 0 AND cardinality(sample) > 64;
 END $$;
 
--- A search reads every centroid, and the rows of about (dimension / 3)^2 buckets.
+-- A search reads every centroid, and the rows of about (dimension / 2)^2 buckets.
 CREATE OR REPLACE FUNCTION slosh._bucket_count(hashing jsonb, count bigint, dimension float8)
 RETURNS integer LANGUAGE sql IMMUTABLE AS $$
     SELECT coalesce(
         nullif((hashing -> 'buckets')::integer, 0),
-        least(greatest(least(dimension / 3, 4), 1.25) * sqrt(count), count / 16 + 1, 32768))
+        least(greatest(least(dimension / 2, 5), 1.25) * sqrt(count), count / 16 + 1, 32768))
 $$;
 
 -- Whether float32 can tell near centroids apart, which far clusters would prevent.

@@ -5,18 +5,28 @@
 -- or NULL if the list holds all that lie within `bound`.
 CREATE OR REPLACE FUNCTION slosh._shortlist(
     index_id integer, one_table boolean, codes bigint[], sketch vector, signature varbit,
-    size integer, bound float8, OUT keys text[], OUT cutoff float8
+    size integer, bound float8, usual_radius float8, OUT keys text[], OUT cutoff float8
 ) LANGUAGE plpgsql STABLE AS $$
 #variable_conflict use_variable
+DECLARE
+    -- Sorting a row costs more than measuring a short sketch. So a first try leaves out the rows
+    -- that are far beyond the `usual_radius`, and it stands if it fills the list.
+    guess float8 := CASE WHEN vector_dims(sketch) <= 64 THEN nullif(1.4 * usual_radius, 0) END;
+    farthest float8 := coalesce(guess, bound);
 BEGIN
     IF one_table AND signature IS NULL THEN
-        SELECT array_agg(key), max(distance) INTO keys, cutoff
-        FROM (
-            SELECT b.key, b.sketch <-> sketch FROM slosh.buckets b
-            WHERE b.index_id = index_id AND b.code = ANY (codes)
-              AND (bound IS NULL OR b.sketch <-> sketch <= bound)
-            ORDER BY 2, 1 LIMIT size
-        ) AS nearest (key, distance);
+        LOOP
+            SELECT array_agg(key), max(distance) INTO keys, cutoff
+            FROM (
+                SELECT b.key, b.sketch <-> sketch FROM slosh.buckets b
+                WHERE b.index_id = index_id AND b.code = ANY (codes)
+                  AND (farthest IS NULL OR b.sketch <-> sketch <= farthest)
+                ORDER BY 2, 1 LIMIT size
+            ) AS nearest (key, distance);
+            EXIT WHEN guess IS NULL OR cardinality(keys) = size;
+            guess := NULL;
+            farthest := bound;
+        END LOOP;
     ELSE
         SELECT array_agg(key), max(distance) INTO keys, cutoff
         FROM (
@@ -146,7 +156,7 @@ BEGIN
                 CASE WHEN stride > length
                     THEN numbers[i * stride + length + 1:(i + 1) * stride]::vector END,
                 (step ->> 'signature')::varbit, (step -> 'size')::integer,
-                (step ->> 'bound')::float8);
+                (step ->> 'bound')::float8, (step ->> 'usual')::float8);
             answer := slosh._rerank(
                 collection, query, listed.keys || (step ->> 'keys')::text[], filter, k, radius);
             answers[i] := json_build_array(
