@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import ot
 import pytest
-from helpers import FAMILIES, POINT, BruteForce, blobs, digit_queries, digit_records, keys
+from helpers import FAMILIES, POINT, BruteForce, blobs, digit_queries, digit_records, keys, one_node
 from scipy.spatial.distance import cdist, directed_hausdorff
 
 from slosh_db import Hit, Record
@@ -219,3 +219,23 @@ def test_normalising_applies_to_queries_and_reranks(db, name):
     for rerank in (None, "chamfer"):
         hit = collection.search(5 * records[4].points + 100, rerank=rerank)[0]
         assert (hit.key, hit.distance) == ("b4", pytest.approx(0, abs=1e-6))
+
+
+@one_node
+@pytest.mark.parametrize("usual_radius", [0, 1e-9, 0.02, 0.1, 1e9])
+def test_a_guess_of_its_radius_changes_no_short_list(digits, sql, usual_radius):
+    guessed, plain, width = sql.execute(
+        """
+        WITH held AS MATERIALIZED (
+            SELECT b.* FROM slosh.buckets b JOIN slosh.indexes i ON i.id = b.index_id
+            JOIN slosh.collections c ON c.id = i.collection_id WHERE c.name = %s
+        ), probed AS (SELECT array_agg(DISTINCT code) AS codes FROM held)
+        SELECT (slosh._shortlist(index_id, true, codes, sketch, NULL, 30, NULL, %s)).keys,
+            ARRAY(SELECT h.key FROM held h ORDER BY h.sketch <-> one.sketch, h.key LIMIT 30),
+            vector_dims(sketch)
+        FROM (SELECT * FROM held ORDER BY key LIMIT 1) one, probed
+        """,
+        [digits.name, usual_radius],
+    ).fetchone()
+    assert width <= 64  # wider sketches get no guess
+    assert guessed == plain
