@@ -44,11 +44,25 @@ def translated() -> Iterator[None]:
     try:
         yield
     except exc.DBAPIError as error:
+        raise_lost_interrupt(error)
         raise ours(error.orig or error) from error
     except exc.TimeoutError as error:
         raise ServerError(f"the engine's pool has no free connection: {error}") from error
     except (exc.SQLAlchemyError, psycopg.Error) as error:
+        raise_lost_interrupt(error)
         raise ours(error) from error
+
+
+def raise_lost_interrupt(error: BaseException | None) -> None:
+    """On Ctrl-C psycopg cancels its statement. If that fails first, as by a lock timeout, older
+    versions raise the failure in the interrupt's place, and a retry would go on waiting.
+    """
+    while error is not None and not isinstance(error, KeyboardInterrupt | SystemExit):
+        error = error.__context__
+    if error is not None and error.__traceback__ is not None:
+        caught_in = error.__traceback__.tb_frame.f_globals["__name__"]
+        if caught_in.startswith("psycopg."):  # and not by a caller, who is now cleaning up
+            raise error from None
 
 
 def sqlstate(error: BaseException) -> str | None:

@@ -5,6 +5,7 @@ from itertools import count
 
 from psycopg.errors import LockNotAvailable
 
+from slosh_db.storage.errors import raise_lost_interrupt
 from slosh_db.storage.session import Session
 
 
@@ -23,7 +24,8 @@ def exclude_writers(session: Session, collection_id: int, patience: float | None
                 session.run("lock", name="write", collection=collection_id)
                 session.wait_at_most(0)
             return
-        except LockNotAvailable:
+        except LockNotAvailable as error:
+            raise_lost_interrupt(error)
             if patience is not None and time.monotonic() - started > patience:
                 raise
             time.sleep(wait)

@@ -58,6 +58,7 @@ class Pool:
             try:
                 yield session
             except psycopg.Error as error:
+                errors.raise_lost_interrupt(error)
                 if connection.closed:
                     self._discard_idle()  # the others are likely dead too
                     raise ConnectionLost(

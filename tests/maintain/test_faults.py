@@ -3,7 +3,8 @@
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+import time
+from contextlib import closing, suppress
 
 import psutil
 import psycopg
@@ -12,7 +13,7 @@ from helpers import POINT, blobs, keys, wait_for
 from servers import kill_server
 
 import slosh_db
-from slosh_db import Record, ServerError, formats
+from slosh_db import InvalidInput, Record, ServerError, formats
 from slosh_db.maintain import upkeep
 
 RECORDS = blobs(9500)
@@ -51,7 +52,8 @@ def interrupt(db, folder, arguments, obstacle, fault):
     victims = "FROM pg_stat_activity WHERE application_name = 'victim'"
     blocker, watcher = psycopg.connect(db.url), psycopg.connect(db.url, autocommit=True)
     blocker.execute(obstacle)
-    with start(db.url, *arguments) as process:
+    # The blocker goes first, so that a command which ignores the fault fails the test, and ends.
+    with start(db.url, *arguments) as process, closing(blocker), closing(watcher):
         wait_for(
             lambda: watcher.execute(f"SELECT 1 {victims} AND wait_event_type = 'Lock'").fetchone()
         )
@@ -63,8 +65,6 @@ def interrupt(db, folder, arguments, obstacle, fault):
         else:
             process.send_signal(signal.SIGKILL if fault == "kill the client" else signal.SIGINT)
         errors = process.communicate(timeout=60)[1]
-    blocker.close()
-    watcher.close()
     assert process.returncode != 0
     assert "Traceback" not in errors
     return errors
@@ -135,6 +135,41 @@ def test_a_killed_refit_changes_nothing(own, folder, fault, obstacle):
     collection.delete(["b0"])
     collection.refit(preset="tracks")
     assert_no_leftovers(db, 1199)
+
+
+@pytest.mark.parametrize("records", [RECORDS[1:2], iter(RECORDS[1:])], ids=["shared", "alone"])
+def test_an_interrupt_is_not_lost_to_a_lock_timeout(own, records):
+    db, collection = own
+    collection.upsert(RECORDS[:1])
+    waiting = "SELECT FROM pg_locks WHERE NOT granted"
+
+    def interrupt_late(*_):
+        if watcher.execute(waiting).fetchone() is None:
+            signal.setitimer(signal.ITIMER_REAL, 0.01)
+            return
+        time.sleep(0.5)  # the wait has timed out before psycopg can cancel it
+        blocker.rollback()
+        raise KeyboardInterrupt
+
+    with psycopg.connect(db.url) as blocker, psycopg.connect(db.url, autocommit=True) as watcher:
+        blocker.execute("SELECT slosh.put('sets', 'b1', '{{0,0}}')")
+        before = signal.signal(signal.SIGALRM, interrupt_late)
+        try:
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, 0.01)
+                collection.upsert(records)
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            signal.signal(signal.SIGALRM, before)
+    assert collection.count() == 1
+
+
+def test_an_interrupt_that_the_caller_handles_is_not_raised_again(own):
+    try:
+        raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        with pytest.raises(InvalidInput, match="nonsense"):
+            own[1].count(where={"a": {"$nonsense": 1}})
 
 
 def test_a_stream_that_loses_its_connection_stores_nothing(own):
