@@ -203,5 +203,8 @@ class _Sparse:
         span = slice(int(starts[0]), int(starts[-1]))
         shape = stop - start, self.shape[self._by_rows]
         lines = sparse.csr_array((self._data[span], self._indices[span], starts - starts[0]), shape)
-        lines.check_format()  # SciPy trusts indices, and a bad one would corrupt memory
+        try:
+            lines.check_format()  # SciPy trusts indices, and a bad one would corrupt memory
+        except ValueError as error:
+            raise InvalidInput(f"its sparse matrix has damaged indices: {error}") from None
         return lines

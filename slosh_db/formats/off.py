@@ -63,7 +63,8 @@ def _header(lines: Iterator[str]) -> tuple[int, bool, int, int]:
 def _faces(lines: list[str], count: int) -> Faces:
     """The corners of each may take several lines, and a colour may follow them."""
     with suppress(ValueError):
-        rows = np.loadtxt(lines[:count] or ["0"], np.int64, usecols=range(4), ndmin=2)
+        # As floats, since some versions of NumPy would cut 1.5 down to a whole number.
+        rows = mesh.indices(np.loadtxt(lines[:count] or ["0"], usecols=range(4), ndmin=2))
         if (rows[:, 0] == 3).all():
             return Faces(rows[:, 0], rows[:, 1:].ravel(), in_file_order=True)
     sizes, corners = [], []
