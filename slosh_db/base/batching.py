@@ -1,9 +1,11 @@
-"""Group a stream into lists of bounded memory."""
+"""Work through a stream in batches of bounded memory."""
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 
 def batched(
@@ -20,3 +22,15 @@ def batched(
             batch, size = [], 0
     if batch:
         yield batch
+
+
+def overlapped(work: Callable[[T], R], batches: Iterable[T]) -> Iterator[R]:
+    """As `map`, but a thread works on each batch while the caller's reads the next."""
+    coming: Future[R] | None = None
+    with ThreadPoolExecutor(1) as thread:
+        for batch in batches:
+            ready, coming = coming, thread.submit(work, batch)
+            if ready is not None:
+                yield ready.result()
+        if coming is not None:
+            yield coming.result()

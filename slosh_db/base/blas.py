@@ -1,12 +1,12 @@
-"""Keep BLAS on one thread while it multiplies many small matrices.
+"""Keep BLAS on one thread where more would only be in the way.
 
-Its threads spin as they wait for each other. Where the server keeps the cores busy, that made such
-work several times slower than one thread is.
+Its threads spin as they wait for each other. Where the server keeps the cores busy, that made many
+small products several times slower than one thread is.
 """
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -25,6 +25,12 @@ def one_thread() -> Iterator[None]:
             yield
     finally:
         _limiting.release()
+
+
+def one_thread_of_two() -> AbstractContextManager[None]:
+    """For large products, which gain from more threads unless the server needs the only other."""
+    two = all(pool["num_threads"] == 2 for pool in _pools().info())
+    return one_thread() if two else nullcontext()
 
 
 @cache

@@ -17,6 +17,7 @@ _RECALLS = (0.5, 0.8, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999)
 _NEIGHBORS = 128
 _FEWEST_QUERIES = 300
 _RIVALS = 4096
+_PAIRS_AT_ONCE = 1024  # their sketches stay in the processor's cache
 _BUCKET_SHARE = 0.8  # of the misses that a recall allows; the sketch may cause the rest
 
 
@@ -45,28 +46,16 @@ class Calibration:
             self._rivals, self._stride = self._rivals[::2], 2 * self._stride
 
         squares = self._squares_to(vectors)
-        count, width = self._squares.shape
-        nearer = squares < self._squares.max(axis=1, keepdims=True).astype(squares.dtype)
-        crowded = np.flatnonzero(np.count_nonzero(nearer, axis=1) > width)
-        if len(crowded):
-            nearer[crowded] = False
-            nearer[crowded[:, None], squares[crowded].argpartition(width)[:, :width]] = True
-        rows, columns = np.divmod(np.flatnonzero(nearer), len(vectors))
-
-        # The newcomers go beside the kept ones, and the nearest half stays.
-        slots = width + np.arange(len(rows)) - np.searchsorted(rows, np.arange(count))[rows]
-
-        def beside(kept: Any, new: Any, blank: float) -> Any:
-            both = np.concatenate([kept, np.full_like(kept, blank)], axis=1)
-            both[rows, slots] = new
-            return both
-
-        sketched = self._hasher.sketch_distances(self._probes.sketches[rows], sketches[columns])
-        merged = beside(self._squares, squares[rows, columns], np.inf)
-        best = np.arange(count)[:, None], merged.argpartition(width)[:, :width]
-        self._squares = merged[best]
-        self._sketch_distances = beside(self._sketch_distances, sketched, np.inf)[best]
-        self._codes = beside(self._codes, codes[columns], 0)[best]
+        rows, columns = _contenders(squares, self._squares)
+        places, entering = _places(self._squares, rows, squares[rows, columns])
+        rows, columns = rows[entering], columns[entering]
+        self._squares[rows, places] = squares[rows, columns]
+        self._codes[rows, places] = codes[columns]
+        for start in range(0, len(rows), _PAIRS_AT_ONCE):
+            part = slice(start, start + _PAIRS_AT_ONCE)
+            self._sketch_distances[rows[part], places[part]] = self._hasher.sketch_distances(
+                self._probes.sketches[rows[part]], sketches[columns[part]]
+            )
 
     def _squares_to(self, vectors: Vectors) -> Floats:
         """In float32 if the first vectors show that it can tell neighbours apart."""
@@ -171,6 +160,32 @@ class Calibration:
             costs = np.where(codes[at] == wanted, self._probes.costs[row, at], np.inf)
             result[row] = costs.min(axis=1)
         return result
+
+
+def _contenders(values: Floats, kept: Floats) -> tuple[Ints, Ints]:
+    """The rows and columns of the values that may displace one of those `kept` for their row."""
+    below = values < kept.max(axis=1, keepdims=True).astype(values.dtype)
+    width = kept.shape[1]
+    groups = 4 * width
+    if (size := values.shape[1] // groups) and np.count_nonzero(below) > kept.size:
+        # The least of each group give a bound far more quickly than all values would.
+        least = values[:, : size * groups].reshape(-1, size, groups).min(axis=1)
+        below &= values <= np.partition(least, width)[:, width, None]
+    return np.divmod(np.flatnonzero(below), values.shape[1])
+
+
+def _places(kept: Floats, rows: Ints, values: Floats) -> tuple[Ints, Any]:
+    """The columns of `kept` that new values take, and a mask of the values that get one."""
+    count, width = kept.shape
+    slots = width + np.arange(len(rows)) - np.searchsorted(rows, np.arange(count))[rows]
+    merged = np.full((count, slots.max(initial=width) + 1), np.inf)
+    merged[:, :width], merged[rows, slots] = kept, values
+    stays = np.zeros(merged.shape, bool)
+    np.put_along_axis(stays, merged.argpartition(width)[:, :width], True, axis=1)
+    entering, freed = stays[rows, slots], ~stays[:, :width]
+    # A place that is still empty may have given way to mere padding.
+    freed &= freed.cumsum(axis=1) <= np.bincount(rows[entering], minlength=count)[:, None]
+    return np.nonzero(freed)[1], entering
 
 
 def _second_pass_ratio(

@@ -6,6 +6,7 @@ from dataclasses import asdict
 
 import numpy as np
 
+from slosh_db.base import batching, blas
 from slosh_db.base.points import NO_BUCKET, Ints, Vectors
 from slosh_db.base.progress import Progress
 from slosh_db.catalog.definition import Definition
@@ -52,7 +53,8 @@ class IndexBuild:
         progress("training", 1, 1)
 
         self.index_id = index_id = self._reader.value("next_index_id")
-        size = self._hash_all(index_id, hasher, measuring, progress)
+        with blas.one_thread_of_two():
+            size = self._hash_all(index_id, hasher, measuring, progress)
         params = measuring.search_params() if measuring else _UNMEASURED
         measured = json.dumps([asdict(one) for one in params])
 
@@ -119,12 +121,16 @@ class IndexBuild:
             rows.add_bucket_rows(self._builder, index_id, keys, codes, sketches)
             keys.clear()
 
-        done = held = 0
-        for some, vectors in self._vectors(1):
+        def hashed(batch: tuple[list[str], Vectors]) -> tuple[list[str], Ints, Sketches]:
+            some, vectors = batch
             codes, sketches = hasher.encode(vectors)
-            done += len(some)
             if measuring is not None:
                 measuring.observe(vectors, codes, sketches)
+            return some, codes, sketches
+
+        done = held = 0
+        for some, codes, sketches in batching.overlapped(hashed, self._vectors(1)):
+            done += len(some)
             if sketches.ndim == 3:  # batches differ in their padding, so each row goes by itself
                 owners, slots = np.nonzero(codes != NO_BUCKET)
                 some = [some[i] for i in owners.tolist()]

@@ -2,9 +2,9 @@
 
 import json
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+from slosh_db.base import batching
 from slosh_db.base.points import PointSet
 from slosh_db.base.progress import Progress
 from slosh_db.catalog.definition import Definition, family
@@ -67,16 +67,11 @@ class Refit:
     def embed_all(self, progress: Progress) -> None:
         """A thread embeds each batch while the server sends the next and takes in the last."""
         self._builder.run("delete_later_vectors", **self._live_scope)
-        done, coming = 0, None
-        with ThreadPoolExecutor(1) as thread:
-            for found in rows.all_sets(self._control, self.definition.collection_id):
-                ready, coming = coming, thread.submit(self._encoded, found)
-                if ready is not None:
-                    self._write(ready.result())
-                done += len(found)
-                progress("embedding", done, max(done, self._count))
-            if coming is not None:
-                self._write(coming.result())
+        done, stored = 0, rows.all_sets(self._control, self.definition.collection_id)
+        for columns in batching.overlapped(self._encoded, stored):
+            self._write(columns)
+            done += len(columns[0])
+            progress("embedding", done, max(done, self._count))
 
     def catch_up(self, keys: list[str]) -> None:
         """Embed these sets again, which were written or removed meanwhile."""

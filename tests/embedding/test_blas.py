@@ -28,3 +28,12 @@ def test_overlapping_threads_leave_the_limit_as_it_was():
         leave.set()
         other.join()
         assert (meanwhile, threads()) == ({1}, {3})
+
+
+@pytest.mark.skipif(not threads(), reason="threadpoolctl does not know this BLAS")
+@pytest.mark.parametrize(("usual", "expected"), [(1, 1), (2, 1), (3, 3)])
+def test_large_products_give_up_only_a_second_thread(usual, expected):
+    with threadpool_limits(usual, "blas"):
+        with blas.one_thread_of_two():
+            meanwhile = threads()
+        assert (meanwhile, threads()) == ({expected}, {usual})
