@@ -8,6 +8,7 @@ inherit a lock on `server.lock`, so a second server never starts beside any of t
 import fcntl
 import hashlib
 import os
+import re
 import shutil
 import signal
 import stat
@@ -23,7 +24,7 @@ import psutil
 
 from slosh_db.errors import ServerError
 from slosh_db.server import account, binaries
-from slosh_db.storage.address import Params, without_environment
+from slosh_db.storage import address
 
 _MARK = "made-by-slosh-db"
 _LONGEST_SOCKET_FOLDER = 85  # a socket's whole path has about 100 bytes
@@ -83,12 +84,15 @@ class EmbeddedServer:
             self._pin.unlink(missing_ok=True)
             return self._stop()
 
-    def params(self) -> Params:
+    def params(self) -> address.Params:
         """How to connect, after starting the server again if it has gone."""
         if not self._ready():
             self.join()
+        return self._params()
+
+    def _params(self) -> address.Params:
         own = {"dbname": "postgres", "user": "postgres", "host": self._status()[4], "port": 5432}
-        return without_environment(own)
+        return address.without_environment(own)
 
     def _ensure_running(self) -> None:
         unclaimed = 0
@@ -183,6 +187,9 @@ class EmbeddedServer:
         return folder
 
     def _stop(self) -> bool:
+        # PostgreSQL 18 never ends a shutdown that starts while it recovers from a backend's crash.
+        while self._ready() and address.turns_clients_away(self._params()):
+            time.sleep(0.05)
         server = self._postmaster()
         if server is None:
             return False
@@ -215,7 +222,7 @@ class EmbeddedServer:
         """The last lines that tell of trouble, or else just the last lines."""
         text = (self.folder / "server.log").read_text(errors="replace")
         lines = text.splitlines()[-30:]
-        grave = [line for line in lines if "PANIC:" in line or "FATAL:" in line]
+        grave = [line for line in lines if re.search("PANIC:|FATAL:|terminated by signal", line)]
         return "\n".join((grave or lines)[-4:])
 
     def _private_file(self, name: str) -> IO[bytes]:

@@ -10,8 +10,8 @@ from urllib.parse import quote, urlencode
 
 import psycopg
 from platformdirs import user_data_path
-from psycopg.conninfo import conninfo_to_dict
-from psycopg.pq import Conninfo
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
+from psycopg.pq import Conninfo, PGconn, Ping
 from sqlalchemy import Engine, create_engine
 
 from slosh_db.errors import InvalidInput, ServerError
@@ -108,6 +108,12 @@ def without_environment(params: Params) -> Params:
         if option.envvar and option.envvar.decode() in os.environ
         if option.keyword not in (b"service", b"application_name", b"connect_timeout")
     } | params
+
+
+def turns_clients_away(params: Params) -> bool:
+    """Whether an embedded server is starting, stopping or recovering."""
+    with _without_service():
+        return PGconn.ping(os.fsencode(make_conninfo(**_DEFAULTS | params))) == Ping.REJECT
 
 
 def _connect(

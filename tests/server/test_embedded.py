@@ -2,13 +2,14 @@
 
 import fcntl
 import os
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
-from helpers import POINT, keys
+from helpers import POINT, keys, wait_for
 from servers import kill_server, postmaster
 
 import slosh_db
@@ -64,6 +65,23 @@ def test_a_long_lived_client_outlives_a_kill(tmp_path, backends):
         assert keys(shapes.search(POINT)) == ["a", "b"]
         with slosh_db.connect(tmp_path):
             assert postmaster(tmp_path).pid != before
+
+
+def test_a_server_stops_while_it_recovers_from_a_backends_crash(tmp_path):
+    db = slosh_db.connect(tmp_path)
+    db.create_collection("shapes", 2).upsert([Record("a", POINT)])
+    with psycopg.connect(db.url, autocommit=True) as sql:
+        os.kill(sql.info.backend_pid, signal.SIGKILL)
+        wait_for(lambda: "was interrupted" in (tmp_path / "server.log").read_text())
+    assert "terminated by signal 9" in db._access.server.log()
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            pool.submit(db.close).result(timeout=60)
+        finally:
+            if running(tmp_path):
+                kill_server(tmp_path)
+    with slosh_db.connect(tmp_path) as db:
+        assert keys(db.collection("shapes").search(POINT)) == ["a"]
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
