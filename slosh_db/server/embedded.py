@@ -110,10 +110,11 @@ class EmbeddedServer:
         return None
 
     def _start(self, life: IO[bytes]) -> None:
+        binaries.check_cpu()
         self._account = account.server_account(self.data)
-        for part in (binaries.package(), binaries.package().with_suffix(".libs")):
-            if part.exists():
-                account.let_run(part, self._account)
+        for part in binaries.wheel_folders():
+            account.let_run(part, self._account)
+        account.let_reach(binaries.program("postgres", self._version()), self._account)
         account.let_reach(self.data, self._account)
         if not self.data.exists():
             self._initialize(life)
@@ -123,11 +124,10 @@ class EmbeddedServer:
         sockets = self._socket_folder()
         for stale in (self.data / "postmaster.pid", sockets / ".s.PGSQL.5432.lock"):
             stale.unlink(missing_ok=True)
-        version = (self.data / "PG_VERSION").read_text().strip()
         listed = '"' + str(sockets).replace('"', '""') + '"'
         options = ["-h", "", "-p", "5432", "-k", listed, "-c", "unix_socket_permissions=0700"]
         with self._private_file("server.log") as log:
-            command = [binaries.program("postgres", version), *options]
+            command = [binaries.program("postgres", self._version()), *options]
             server = self._spawn(command, self.data, log, life)
         while server.poll() is None and not self._ready():
             time.sleep(0.01)
@@ -197,6 +197,9 @@ class EmbeddedServer:
         while self._postmaster() is not None:
             time.sleep(0.01)
         return True
+
+    def _version(self) -> str | None:
+        return (self.data / "PG_VERSION").read_text().strip() if self.data.exists() else None
 
     def _status(self) -> list[str]:
         try:

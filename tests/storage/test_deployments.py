@@ -49,6 +49,7 @@ def exercise(db, sql):
 
 @pytest.mark.parametrize("version", ["16", "18"])
 def test_a_plain_role_with_pgvector_off_the_path(tmp_path, monkeypatch, version):
+    monkeypatch.delenv("SLOSH_PG_BIN", raising=False)
     monkeypatch.setenv("SLOSH_PG_VERSION", version)
     with slosh_db.connect(tmp_path) as host, psycopg.connect(host.url, autocommit=True) as admin:
         assert admin.info.server_version // 10000 == int(version)
@@ -166,6 +167,7 @@ def test_a_dump_restores_to_the_same_hits(loaded, tmp_path):
 
 
 def test_a_copied_folder_gives_the_same_hits_and_keeps_its_version(tmp_path, monkeypatch):
+    monkeypatch.delenv("SLOSH_PG_BIN", raising=False)
     monkeypatch.setenv("SLOSH_PG_VERSION", "16")
     with slosh_db.connect(tmp_path / "first") as db:
         db.create_collection("digits", 2).upsert(digit_records()[:1100])
