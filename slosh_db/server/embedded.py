@@ -114,7 +114,9 @@ class EmbeddedServer:
         self._account = account.server_account(self.data)
         for part in binaries.wheel_folders():
             account.let_run(part, self._account)
-        account.let_reach(binaries.program("postgres", self._version()), self._account)
+        version = (self.data / "PG_VERSION").read_text().strip() if self.data.exists() else None
+        postgres = binaries.program("postgres", version)
+        account.let_reach(postgres, self._account)
         account.let_reach(self.data, self._account)
         if not self.data.exists():
             self._initialize(life)
@@ -127,8 +129,7 @@ class EmbeddedServer:
         listed = '"' + str(sockets).replace('"', '""') + '"'
         options = ["-h", "", "-p", "5432", "-k", listed, "-c", "unix_socket_permissions=0700"]
         with self._private_file("server.log") as log:
-            command = [binaries.program("postgres", self._version()), *options]
-            server = self._spawn(command, self.data, log, life)
+            server = self._spawn([postgres, *options], self.data, log, life)
         while server.poll() is None and not self._ready():
             time.sleep(0.01)
         if server.returncode is not None:
@@ -197,9 +198,6 @@ class EmbeddedServer:
         while self._postmaster() is not None:
             time.sleep(0.01)
         return True
-
-    def _version(self) -> str | None:
-        return (self.data / "PG_VERSION").read_text().strip() if self.data.exists() else None
 
     def _status(self) -> list[str]:
         try:
