@@ -17,10 +17,12 @@ from slosh_db.catalog.state import CollectionState
 from slosh_db.embedding import Embedding
 from slosh_db.errors import InvalidInput, SloshError, quoted
 from slosh_db.hashing import HashFamily
-from slosh_db.maintain import attach, check, info, refit, upkeep, write
+from slosh_db.maintain import attach, check, info
+from slosh_db.maintain.index import rebuild, refit
+from slosh_db.maintain.write import transactions
 from slosh_db.records import Hits, Key, Record, Written, check_key, check_keys, json_object
 from slosh_db.search import options as search_options
-from slosh_db.search.cache import BucketCaches
+from slosh_db.search.cache.buckets import BucketCaches
 from slosh_db.search.options import Where, filter_text
 from slosh_db.search.searcher import Query, Searcher
 from slosh_db.storage import rows
@@ -89,14 +91,14 @@ class Collection:
             InvalidInput: If a record cannot be stored. The message names it.
         """
         with reporting(progress) as tell:
-            written = write.upsert(self._state, records, tell)
+            written = transactions.upsert(self._state, records, tell)
             live = self._state.definition
             if live.encoder.unit is None:  # the first write has just fitted it
                 with suppress(SloshError):
                     live = self._state.refresh()
             fewest = 1 if live.encoder.embedding.learns else 2
-            if index and written.added >= fewest and upkeep.worth_a_look(live, written.added):
-                upkeep.maintain_after_write(self._state, tell)
+            if index and written.added >= fewest and rebuild.worth_a_look(live, written.added):
+                rebuild.maintain_after_write(self._state, tell)
         return written
 
     def update_metadata(self, key: Key, metadata: Mapping[str, Any]) -> None:
@@ -115,7 +117,9 @@ class Collection:
         if metadata is None:
             raise InvalidInput(f"{subject} must be a JSON object")
         given = {"name": self.name, "key": text, "metadata": json_object(metadata, subject)}
-        write.shared(self._state, lambda writer: writer.session.run("update_metadata", **given))
+        transactions.shared(
+            self._state, lambda writer: writer.session.run("update_metadata", **given)
+        )
 
     def delete(self, keys: Iterable[Key] | None = None, *, where: Where = None) -> int:
         """Delete sets by key or by filter, in one transaction.
@@ -134,7 +138,7 @@ class Collection:
             raise InvalidInput("delete takes either a list of keys or where=")
         if keys is None:
             text = filter_text(where)
-            return write.delete(self._state, lambda writer: writer.remove_matching(text))
+            return transactions.delete(self._state, lambda writer: writer.remove_matching(text))
         if isinstance(keys, Mapping) or hasattr(keys, "columns"):
             warnings.warn(
                 f"delete takes this {type(keys).__name__} for a list of keys, and deletes the sets "
@@ -142,7 +146,7 @@ class Collection:
                 stacklevel=2,
             )
         texts = check_keys(keys, "delete")
-        return write.delete(self._state, lambda writer: writer.remove(texts))
+        return transactions.delete(self._state, lambda writer: writer.remove(texts))
 
     def reindex(
         self,
@@ -168,10 +172,10 @@ class Collection:
         with reporting(progress) as tell:
             if hashing is not None or not if_needed:
                 family = None if hashing is None else definition.family(hashing)
-                return upkeep.rebuild(self._state, tell, family)
-            if upkeep.maintain(self._state, tell):
+                return rebuild.rebuild(self._state, tell, family)
+            if rebuild.maintain(self._state, tell):
                 return True
-            upkeep.clean_up(self._state)
+            rebuild.clean_up(self._state)
             return False
 
     def refit(
@@ -199,7 +203,7 @@ class Collection:
         """
         recipe = partial(refit.with_recipe, preset=preset, embedding=embedding, normalize=normalize)
         with reporting(progress) as tell:
-            upkeep.rebuild(self._state, tell, recipe=recipe)
+            rebuild.rebuild(self._state, tell, recipe=recipe)
 
     def attach(
         self,
@@ -233,7 +237,7 @@ class Collection:
         )
         with reporting(progress) as tell:
             written = attach.backfill(self._state, tell)
-            upkeep.maintain_after_write(self._state, tell)
+            rebuild.maintain_after_write(self._state, tell)
         return written
 
     def detach(self) -> bool:

@@ -7,15 +7,15 @@ from typing import Self
 from sqlalchemy import Engine
 
 from slosh_db.base import options
-from slosh_db.catalog import definition
-from slosh_db.catalog.create import create
+from slosh_db.catalog import create, definition
+from slosh_db.catalog.encoder import Encoder
 from slosh_db.catalog.state import CollectionState
 from slosh_db.collection import Collection
 from slosh_db.embedding import Embedding
-from slosh_db.errors import InvalidInput
+from slosh_db.errors import AlreadyExists, InvalidInput, quoted
 from slosh_db.hashing import HashFamily
 from slosh_db.records import check_name
-from slosh_db.search.cache import BucketCaches
+from slosh_db.search.cache.buckets import BucketCaches
 from slosh_db.server.access import Access
 from slosh_db.storage.session import Session
 
@@ -116,17 +116,15 @@ class Database:
             AlreadyExists: If the name is taken, without `exist_ok`.
             InvalidInput: If an option cannot be used, or differs from the existing collection's.
         """
-        with self._pool.begin() as connection:
-            create(
-                connection,
-                name,
-                dim,
-                preset=preset,
-                embedding=embedding,
-                hashing=hashing,
-                normalize=normalize,
-                exist_ok=exist_ok,
-            )
+        encoder = Encoder.define(dim, embedding, normalize, preset)
+        self._pool.inspect()  # notices a restart
+        with self._pool.session() as session, session.transaction():
+            existing = create.create(session.execute, check_name(name), encoder, hashing)
+        if existing is not None:
+            if not exist_ok:
+                raise AlreadyExists(f"collection {quoted(name)} already exists")
+            given = {"dim": dim, "preset": preset, "normalize": normalize, "embedding": embedding}
+            create.check_agrees(existing, create.row(encoder, hashing), hashing=hashing, **given)
         return self.collection(name)
 
     def collection(self, name: str) -> Collection:

@@ -122,7 +122,7 @@ def slosh(db, url, tmp_path, monkeypatch):
     return run
 
 
-@pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    """A folder with the code and the manual of the release."""
-    return release.unpack(tmp_path_factory.mktemp("release"))
+@pytest.fixture(scope="session", params=release.COMMITS)
+def released(request, tmp_path_factory):
+    """A folder with the code and the manual of a release, named after its commit."""
+    return release.unpack(request.param, tmp_path_factory.mktemp("release") / request.param)

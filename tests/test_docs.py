@@ -9,6 +9,7 @@ from pathlib import Path
 
 import psycopg
 import pytest
+import release
 from psycopg.conninfo import make_conninfo
 from servers import program
 
@@ -27,15 +28,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
     run_examples(page, tmp_path, monkeypatch)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        *(f"docs/{name}.md" for name in ("choosing", "cli", "formats", "orm", "python", "sql")),
-    ],
-)
-def test_the_releases_examples_still_run(released, page, tmp_path, monkeypatch):
-    run_examples(released / page, tmp_path, monkeypatch)
+@pytest.mark.parametrize(("commit", "page"), release.pages())
+def test_the_releases_examples_still_run(commit, page, tmp_path, monkeypatch):
+    (tmp_path / "page.md").write_text(release.git("show", f"{commit}:{page}").decode())
+    run_examples(tmp_path / "page.md", tmp_path, monkeypatch)
 
 
 def run_examples(page, tmp_path, monkeypatch):

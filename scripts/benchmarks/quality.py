@@ -17,7 +17,7 @@ from slosh_db import Record
 from slosh_db.base.points import Floats, PointSet
 from slosh_db.embedding import SlicedWasserstein
 from slosh_db.embedding.normalize import normalized
-from slosh_db.search import rerank
+from slosh_db.search.rerank.distances import set_distances
 
 _TRACK_QUERIES = 200
 
@@ -88,7 +88,7 @@ def _parts(folder: Path) -> _Task:
 def _tracks(kind: str, pieces: list[Floats]) -> _Task:
     paths = _on_the_globe(pieces)
     queries = np.random.default_rng(0).permutation(len(paths))[:_TRACK_QUERIES].tolist()
-    frechet = np.array([rerank.distances("frechet", paths[i], paths) for i in queries])
+    frechet = np.array([set_distances("frechet", paths[i], paths) for i in queries])
     frechet[range(len(queries)), queries] = np.inf
     name = f"{len(pieces):,} {kind} tracks, the Fréchet top 10 among 100 hits"
     return _Task(name, "tracks", pieces, queries, 100, partial(_recall, frechet), "lonlat")

@@ -138,14 +138,14 @@ def _existing_database() -> "Database | None":
     from sqlalchemy import inspect
     from sqlalchemy.exc import SQLAlchemyError
 
-    from slosh_db.storage import address
+    from slosh_db.storage import address, engines
 
     place = address.locate(app.target())
     try:
         if isinstance(place, Path):
             exists = (place / "postgres").exists()
         else:
-            engine = address.engine_for(place.copy, str)
+            engine = engines.engine_for(lambda: address.connect(place, str))
             click.get_current_context().call_on_close(engine.dispose)
             exists = inspect(engine).has_schema("slosh")
         return app.database() if exists else None

@@ -10,7 +10,8 @@ from slosh_db.catalog.encoder import Encoder
 from slosh_db.errors import quoted
 from slosh_db.formats import Found, Rejected
 from slosh_db.formats.meaning import Meaning
-from slosh_db.maintain import batches, columns
+from slosh_db.maintain import file_columns
+from slosh_db.maintain.write import batches
 from slosh_db.records import Written, check_name
 
 _MOST_SETS = 8192
@@ -69,7 +70,7 @@ class Loader:
         if self.collection is None:
             self.collection = self._db.create_collection(self._name, dim, exist_ok=True, **how)
         if not self._named and names is not None and len(names) == dim:
-            columns.remember_coordinates(self.collection._state, names, self._meaning.arcsinh)
+            file_columns.remember_coordinates(self.collection._state, names, self._meaning.arcsinh)
             self._named = True
 
     def _store(self, batch: list[Found]) -> None:

@@ -73,12 +73,12 @@ def options(*key_flags: str) -> Callable[[Command], Command]:
 def meaning_of(collection: "Collection | None") -> "Meaning":
     """What the collection's columns mean so far."""
     from slosh_db.formats.meaning import Meaning
-    from slosh_db.maintain import columns
+    from slosh_db.maintain import file_columns
 
     if collection is None:
         return Meaning()
     state = collection._state
-    return Meaning(*columns.coordinates(state), partial(columns.metadata_type, state))
+    return Meaning(*file_columns.coordinates(state), partial(file_columns.metadata_type, state))
 
 
 def queries(

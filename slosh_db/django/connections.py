@@ -5,8 +5,9 @@ from typing import Any
 
 from django.db.backends.signals import connection_created
 
-from slosh_db.orm.shared import Run, arrays, encoders, indexing
+from slosh_db.orm_shared import arrays, auto_index, client_vectors
 from slosh_db.storage import address
+from slosh_db.storage.schema import Run
 
 
 def runner(connection: Any) -> Run:
@@ -22,15 +23,15 @@ def runner(connection: Any) -> Run:
     return run
 
 
-def place_of(connection: Any, field: Any) -> encoders.Place:
+def place_of(connection: Any, field: Any) -> client_vectors.Place:
     table = connection.ops.quote_name(field.model._meta.db_table)
     database = connection.alias, connection.settings_dict["NAME"]
-    return encoders.Place(database, table, field.attachment.collection)
+    return client_vectors.Place(database, table, field.spec.collection)
 
 
-def note_write(connection: Any, copy: encoders.Copy) -> None:
+def note_write(connection: Any, copy: client_vectors.EncoderCopy) -> None:
     params = _params(connection)
-    indexing.note_write(copy, params, id(connection), lambda: connection.in_atomic_block)
+    auto_index.note_write(copy, params, id(connection), lambda: connection.in_atomic_block)
 
 
 def sends_binary(connection: Any) -> bool:
@@ -41,7 +42,7 @@ def sends_binary(connection: Any) -> bool:
 def _params(connection: Any) -> address.Params:
     known = vars(connection).get("slosh_params")
     if known is None:
-        known = connection.slosh_params = indexing.params_of(connection.connection) or {}
+        known = connection.slosh_params = auto_index.params_of(connection.connection) or {}
     return dict(known)
 
 

@@ -15,8 +15,9 @@ from slosh_db.base.points import Floats, check_set
 from slosh_db.django import connections
 from slosh_db.embedding import Embedding
 from slosh_db.hashing import HashFamily
-from slosh_db.orm.shared import arrays, encoders
-from slosh_db.orm.shared.attachment import Attachment, names
+from slosh_db.orm_shared import arrays, client_vectors
+from slosh_db.orm_shared.spec import CollectionSpec, names
+from slosh_db.storage import wire
 
 
 class _Row(NamedTuple):
@@ -84,7 +85,7 @@ class SetField(models.Field):  # type: ignore[misc]
         auto_index: bool = True,
         **field_options: Any,
     ) -> None:
-        self.attachment = Attachment.define(collection, dim, preset, embedding, hashing, normalize)
+        self.spec = CollectionSpec.define(collection, dim, preset, embedding, hashing, normalize)
         self.weights_field = weights_field and names("weights_field", [weights_field])[0]
         self.metadata_fields = names("metadata_fields", metadata_fields)
         self.auto_index = options.flag("auto_index", auto_index)
@@ -92,7 +93,7 @@ class SetField(models.Field):  # type: ignore[misc]
 
     def deconstruct(self) -> tuple[str, str, list[Any], dict[str, Any]]:
         name, path, args, given = super().deconstruct()
-        ours = vars(self.attachment) | {
+        ours = vars(self.spec) | {
             "weights_field": self.weights_field,
             "metadata_fields": list(self.metadata_fields) or None,
             "auto_index": None if self.auto_index else False,
@@ -147,7 +148,7 @@ class SetField(models.Field):  # type: ignore[misc]
             return value
         points = self._checked(value)
         binary = connections.sends_binary(connection)
-        return _Binary(points) if binary else _Text(arrays.literal(points))
+        return _Binary(points) if binary else _Text(wire.numbers_literal(points))
 
     def get_db_prep_save(self, value: Any, connection: Any) -> Any:
         row = value if isinstance(value, _Row) else _Row(value)
@@ -157,27 +158,29 @@ class SetField(models.Field):  # type: ignore[misc]
         return param
 
     def get_placeholder(self, value: Any, compiler: Any, connection: Any) -> str:
-        """The offer goes in the statement itself, which may be a transaction of its own."""
+        """The vector is stashed by the statement itself, which may be a transaction of its own."""
         if not isinstance(value, _Text | _Binary):
             return "%s"
         copy = value.row and self._copy(compiler, connection)
-        # An offer has only digits, letters and the punctuation of numbers.
-        if copy and value.row and (offer := copy.row_offers([value.row])):
-            return f"CASE WHEN slosh._offer('{offer}') THEN (%s)::float8[] END"
+        # An entry has only digits, letters and the punctuation of numbers.
+        if copy and value.row and (entry := copy.stash_entries([value.row])):
+            return f"CASE WHEN slosh._stash('{entry}') THEN (%s)::float8[] END"
         return "(%s)::float8[]"
 
-    def _copy(self, compiler: Any, connection: Any) -> encoders.Copy | None:
+    def _copy(self, compiler: Any, connection: Any) -> client_vectors.EncoderCopy | None:
         """The collection's encoder, looked up once for all the rows of a statement."""
-        known: dict[SetField, encoders.Copy | None] = vars(compiler).setdefault("slosh_copies", {})
+        known: dict[SetField, client_vectors.EncoderCopy | None] = vars(compiler).setdefault(
+            "slosh_copies", {}
+        )
         if self not in known and hasattr(self, "model"):
             place = connections.place_of(connection, self)
-            copy = known[self] = encoders.copy_of(connections.runner(connection), place)
+            copy = known[self] = client_vectors.copy_of(connections.runner(connection), place)
             if copy is not None and self.auto_index:
                 connections.note_write(connection, copy)
         return known.get(self)
 
     def _checked(self, value: Any) -> Floats:
-        return check_set(value, None, self.attachment.dim, "the set").points
+        return check_set(value, None, self.spec.dim, "the set").points
 
 
 class _FormField(forms.JSONField):  # type: ignore[misc]

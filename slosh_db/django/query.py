@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from slosh_db.django import connections
 from slosh_db.django.field import SetField
 from slosh_db.errors import InvalidInput
-from slosh_db.orm.shared import search
+from slosh_db.orm_shared import search
 from slosh_db.search import options as search_options
 from slosh_db.search.options import SearchOptions
 
@@ -124,13 +124,13 @@ class _Search:
         self._key = self._field.model._meta.pk
 
     def by_points(self, points: ArrayLike, weights: ArrayLike | None) -> Any:
-        query = search.checked_query(points, weights, self._field.attachment.dim)
+        query = search.checked_query(points, weights, self._field.spec.dim)
 
-        def offer(connection: Any) -> str | None:
+        def tagged(connection: Any) -> str | None:
             place = connections.place_of(connection, self._field)
-            return search.offer(connections.runner(connection), place, query)
+            return search.tagged_vector(connections.runner(connection), place, query)
 
-        parts = search.packed(query) | {"offer": offer, "radius": self._how.radius}
+        parts = search.packed(query) | {"tagged": tagged, "radius": self._how.radius}
         return self._found(search.BY_POINTS, parts, self._rows, lambda: query)
 
     def by_row(self, key: Any) -> Any:
@@ -144,7 +144,7 @@ class _Search:
         parts |= {
             "matching": self._keys(among.filter(**{f"{field.name}__isnull": False})),
             "table": lambda connection: connections.place_of(connection, field).table,
-            "about": search.about(field.attachment, self._key.column, field.column),
+            "about": search.about(field.spec, self._key.column, field.column),
         }
         template = search.template(query, self._how, bool(self._rows.query.where))
         shortcut = search.shortcut(query, self._how)
@@ -185,7 +185,7 @@ class _Search:
 
 
 class _HitsJoin:
-    """An entry of Query.alias_map, which joins a template from orm/shared/search.py."""
+    """An entry of Query.alias_map, which joins a template from orm_shared/search.py."""
 
     table_name = "slosh_hits"
     nullable = False

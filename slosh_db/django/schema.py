@@ -14,26 +14,26 @@ from django.db.backends.postgresql.schema import DatabaseSchemaEditor
 
 from slosh_db.django import connections
 from slosh_db.django.field import SetField
-from slosh_db.orm.shared import attaching
-from slosh_db.orm.shared.attachment import Attachment, Source
+from slosh_db.orm_shared import ddl
+from slosh_db.orm_shared.spec import CollectionSpec, Source
 from slosh_db.storage import errors
 
 _Fields = Iterable[Any]
 
 
-class _Attachment(NamedTuple):
-    attachment: Attachment
+class _Followed(NamedTuple):
+    spec: CollectionSpec
     source: Source
     key_type: str  # another type may give the keys other texts
 
 
-def _attachments(editor: Any, model: Any, fields: _Fields) -> list[_Attachment]:
+def _followed(editor: Any, model: Any, fields: _Fields) -> list[_Followed]:
     columns = {field.name: field.column for field in fields}
     key = next((field for field in fields if field.primary_key), None)
     # Between two operations of a migration, a field that a set field names may be missing.
     return [
-        _Attachment(
-            field.attachment,
+        _Followed(
+            field.spec,
             Source(
                 editor.quote_name(model._meta.db_table),
                 key.column,
@@ -50,29 +50,27 @@ def _attachments(editor: Any, model: Any, fields: _Fields) -> list[_Attachment]:
 
 @contextmanager
 def _changing(editor: Any, model: Any, old: _Fields, new: _Fields) -> Iterator[None]:
-    before, after = _attachments(editor, model, old), _attachments(editor, model, new)
-    staying = {one.attachment for one in after}
+    before, after = _followed(editor, model, old), _followed(editor, model, new)
+    staying = {one.spec for one in after}
     for one in before:
-        if one.attachment not in staying:
+        if one.spec not in staying:
             _do(
                 editor,
                 "Drop",
-                attaching.drop_follower,
+                ddl.drop_follower,
                 one,
                 one.source.table,
-                one.attachment.collection,
+                one.spec.collection,
             )
     yield
     for one in after:
         if one not in before:
-            _do(editor, "Attach", attaching.attach, one, one.attachment, one.source, False, True)
+            _do(editor, "Attach", ddl.attach, one, one.spec, one.source, False, True)
 
 
-def _do(editor: Any, verb: str, work: Callable[..., None], one: _Attachment, *args: Any) -> None:
+def _do(editor: Any, verb: str, work: Callable[..., None], one: _Followed, *args: Any) -> None:
     if editor.collect_sql:
-        editor.collected_sql.append(
-            f"-- {verb} collection {one.attachment.collection!r}, from Python"
-        )
+        editor.collected_sql.append(f"-- {verb} collection {one.spec.collection!r}, from Python")
         return
     try:
         with transaction.atomic(editor.connection.alias):

@@ -1,22 +1,24 @@
 """Sets to vectors, such that the distance of two vectors is a distance of their sets."""
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 from slosh_db.base import options
+from slosh_db.embedding import mindist, sliced
 from slosh_db.embedding.base import Embedding
-from slosh_db.embedding.covariance import Covariance
-from slosh_db.embedding.coverage import Coverage
-from slosh_db.embedding.fspool import FSPool
-from slosh_db.embedding.gem import GeM
-from slosh_db.embedding.geometry import LocalGeometry
-from slosh_db.embedding.hyperplane import Hyperplane
-from slosh_db.embedding.mindist import MinDist
-from slosh_db.embedding.path import ResampledPath
-from slosh_db.embedding.pose import Pose
-from slosh_db.embedding.sliced import SlicedWasserstein
-from slosh_db.embedding.vlad import VLAD
-from slosh_db.embedding.whitening import Whitening
+from slosh_db.embedding.baselines.covariance import Covariance
+from slosh_db.embedding.baselines.fspool import FSPool
+from slosh_db.embedding.baselines.gem import GeM
+from slosh_db.embedding.learned.coverage import Coverage
+from slosh_db.embedding.learned.vlad import VLAD
+from slosh_db.embedding.learned.whitening import Whitening
+from slosh_db.embedding.mindist.hyperplane import Hyperplane
+from slosh_db.embedding.mindist.sets import MinDist
+from slosh_db.embedding.shape.geometry import LocalGeometry
+from slosh_db.embedding.shape.path import ResampledPath
+from slosh_db.embedding.shape.pose import Pose
+from slosh_db.embedding.sliced.wasserstein import SlicedWasserstein
 
 __all__ = [
     "VLAD",
@@ -53,6 +55,11 @@ REGISTRY: dict[str, type[Embedding]] = {
         Covariance,
     )
 }
+
+# A pickle names the module that its class was in when it was written.
+for _old in "covariance coverage fspool gem geometry hyperplane path pose vlad whitening".split():  # noqa: SIM905
+    sys.modules[f"{__name__}.{_old}"] = sys.modules[__name__]
+sliced.SlicedWasserstein, mindist.MinDist = SlicedWasserstein, MinDist  # type: ignore[attr-defined]
 
 
 def from_settings(settings: Mapping[str, Any]) -> Embedding:

@@ -12,19 +12,18 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slosh_db.base import blas, limits, options
+from slosh_db.base import blas, constants, limits, options
 from slosh_db.base.oporp import Binning
 from slosh_db.base.points import Floats, PointSet, Vectors, check_set, with_weights
 from slosh_db.errors import InvalidInput
 
-PAGE_NUMBERS = 1920  # a vector this long shares a PostgreSQL page with its key and metadata
 WORK_NUMBERS = 2_000_000  # the size of temporary arrays, where a set can be taken in parts
 LONGEST_UNCOMPRESSED = 20_000_000
 
 
 def per_page(size: int, fewest: int, most: int) -> int:
     """How many blocks of `size` numbers fill a page, kept within bounds."""
-    return min(max(PAGE_NUMBERS // size, fewest), most)
+    return min(max(constants.PAGE_NUMBERS // size, fewest), most)
 
 
 @dataclass(repr=False)
@@ -55,7 +54,7 @@ class Embedding(ABC):
         self._check_options()
         length = options.whole("the embedding's length", self._length, 1, LONGEST_UNCOMPRESSED)
         if self.compress is None and length > longest:
-            self.compress = math.ceil(length / math.ceil(length / PAGE_NUMBERS))
+            self.compress = math.ceil(length / math.ceil(length / constants.PAGE_NUMBERS))
         elif self.compress is None or self.compress is False:
             self.compress = False
         else:

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from slosh_db.base import options
+from slosh_db.base import constants, options
 from slosh_db.base.points import PointSet
 from slosh_db.errors import InvalidInput
 
 MODES = ("center", "unit", "lonlat")
-EARTH_RADIUS_KM = 6371.0088
 
 
 def embedded_dim(dim: int, mode: str | None) -> int:
@@ -40,4 +39,4 @@ def normalized(one: PointSet, mode: str | None) -> PointSet:
         return PointSet((points - (low + high) / 2) / ((high - low).max() or 1), weights)
     lon, lat = np.radians(points).T
     globe = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    return PointSet(EARTH_RADIUS_KM * globe, weights)
+    return PointSet(constants.EARTH_RADIUS_KM * globe, weights)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 from slosh_db.base import limits, options
 from slosh_db.embedding import normalize as normalizing
 from slosh_db.embedding.base import Embedding
-from slosh_db.embedding.coverage import Coverage
-from slosh_db.embedding.geometry import LocalGeometry
-from slosh_db.embedding.path import ResampledPath
-from slosh_db.embedding.pose import Pose
-from slosh_db.embedding.vlad import VLAD
-from slosh_db.embedding.whitening import Whitening
+from slosh_db.embedding.learned.coverage import Coverage
+from slosh_db.embedding.learned.vlad import VLAD
+from slosh_db.embedding.learned.whitening import Whitening
+from slosh_db.embedding.shape.geometry import LocalGeometry
+from slosh_db.embedding.shape.path import ResampledPath
+from slosh_db.embedding.shape.pose import Pose
 from slosh_db.errors import InvalidInput, quoted
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from slosh_db.base.points import Floats, PointSet
 from slosh_db.embedding.base import Embedding
-from slosh_db.embedding.sliced import SlicedWasserstein
+from slosh_db.embedding.sliced.wasserstein import SlicedWasserstein
 from slosh_db.errors import InvalidInput
 
 _PREFIX = "inner."

@@ -7,17 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from slosh_db.base import options
+from slosh_db.base import constants, options
 from slosh_db.base.points import Floats, Ints, Vectors
 from slosh_db.hashing.base import Hasher, HashFamily, Probes, Sketches, row_norms
 
-# A probe may move each of a table's least certain functions to the next cell.
-_UNCERTAIN = 8
-_TABLE_BITS = 56
-
 
 class BandedHasher(Hasher):
-    """A code is (table << 56) + the sum of cell * multiplier over the table's functions."""
+    """A code is the table's shifted number, plus cell * multiplier for each of its functions."""
 
     @abstractmethod
     def _values(self, centered: Vectors) -> tuple[Floats, Sketches]:
@@ -39,7 +35,7 @@ class BandedHasher(Hasher):
         centered = self._centered(vectors)
         values, sketches = self._values(centered)
         cells, steps, margins = (self._by_table(part) for part in self._cells(values))
-        uncertain = np.argsort(margins, axis=2, kind="stable")[:, :, :_UNCERTAIN]
+        uncertain = np.argsort(margins, axis=2, kind="stable")[:, :, : constants.UNCERTAIN_BITS]
         moves = np.take_along_axis(steps * self.settings["multipliers"], uncertain, axis=2)
         squares = np.take_along_axis(margins, uncertain, axis=2) ** 2
         bits = np.arange(uncertain.shape[2])
@@ -56,7 +52,7 @@ class BandedHasher(Hasher):
         return flat.reshape(len(flat), self.tables, self.settings["code_length"])
 
     def _codes(self, cells: Ints) -> Ints:
-        tables = np.arange(self.tables) << _TABLE_BITS
+        tables = np.arange(self.tables) << constants.TABLE_SHIFT
         codes: Ints = tables + cells @ np.array(self.settings["multipliers"])
         return codes
 

@@ -7,13 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from slosh_db.base import options
+from slosh_db.base import constants, options
 from slosh_db.base.points import Floats, Ints, Vectors
 
 Sketches = NDArray[Any]  # rows of float32, or of packed bits
-
-# Bounds the float32 error of a sketch, as a share of the vector's distance from the center.
-ROUNDING = 2e-5
 
 
 class Probes(NamedTuple):
@@ -72,7 +69,7 @@ class Hasher(ABC):
 
     def could_assign(self, probes: Probes, row: int, codes: list[int]) -> bool:
         """Whether these are the vector's own buckets, allowing for rounding at their borders."""
-        nearly_free = probes.costs[row] <= (10 * ROUNDING * probes.norms[row]) ** 2
+        nearly_free = probes.costs[row] <= (10 * constants.ROUNDING * probes.norms[row]) ** 2
         return set(probes.codes_of(row)[nearly_free].tolist()).issuperset(codes)
 
     def sketch_distances(self, first: Sketches, second: Sketches) -> Floats:

@@ -7,18 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from slosh_db.base import constants
 from slosh_db.base.points import Floats, Ints, Vectors
-from slosh_db.hashing.base import ROUNDING, Hasher, Sketches, row_norms, squared_distances
+from slosh_db.hashing.base import Hasher, Sketches, row_norms, squared_distances
 from slosh_db.hashing.params import SearchParams
 
-QUERIES = 600
 _LEVELS = (1, 10, 100)
-_RECALLS = (0.5, 0.8, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999)
-_NEIGHBORS = 128
-_FEWEST_QUERIES = 300
 _RIVALS = 4096
 _PAIRS_AT_ONCE = 1024  # their sketches stay in the processor's cache
-_BUCKET_SHARE = 0.8  # of the misses that a recall allows; the sketch may cause the rest
 
 
 class Calibration:
@@ -30,7 +26,7 @@ class Calibration:
         self._probes = hasher.probe(queries)
         self._sorted_costs = np.sort(self._probes.costs, axis=1)
         self._float32: bool | None = None
-        shape = len(queries), _NEIGHBORS + 1  # a query is also its own neighbour
+        shape = len(queries), constants.NEIGHBORS + 1  # a query is also its own neighbour
         self._squares = np.full(shape, np.inf)
         self._sketch_distances = np.full(shape, np.inf)
         self._codes = np.zeros((*shape, hasher.tables), np.int64)
@@ -86,32 +82,32 @@ class Calibration:
         self, k: int, radii: Floats, costs: Floats, sketched: Floats, wider: list[SearchParams]
     ) -> list[SearchParams]:
         # Duplicates are always found, so they say nothing about other queries.
-        usable = np.isfinite(radii) & (radii > ROUNDING * row_norms(self._queries))
-        proof = SearchParams(k, 1, max(8, self._hasher.tables), 2 * k + 8, None, 0, 1, 0)
-        if usable.sum() < _FEWEST_QUERIES:
-            return [proof]
+        usable = np.isfinite(radii) & (radii > constants.ROUNDING * row_norms(self._queries))
+        exact = SearchParams(k, 1, max(8, self._hasher.tables), 2 * k + 8, None, 0, 1, 0)
+        if usable.sum() < constants.FEWEST_QUERIES:
+            return [exact]
         radii, sketched = radii[usable, None], sketched[usable]
         cost_ratios, sketch_ratios = costs[usable] / radii**2, sketched[:, :k] / radii
         probe_costs = self._sorted_costs[usable]
 
         by_cost, by_sketch = np.sort(cost_ratios, axis=None), np.sort(sketch_ratios, axis=None)
         measured = []
-        for recall in _RECALLS:
-            probe_ratio = _exceeded_by(by_cost, _BUCKET_SHARE * (1 - recall))
-            sketch_ratio = _exceeded_by(by_sketch, (1 - _BUCKET_SHARE) * (1 - recall))
+        for recall in constants.RECALLS:
+            probe_ratio = _exceeded_by(by_cost, constants.BUCKET_MISSES * (1 - recall))
+            sketch_ratio = _exceeded_by(by_sketch, (1 - constants.BUCKET_MISSES) * (1 - recall))
             if not math.isfinite(probe_ratio):
                 break
             # In tight clusters, a few neighbours share a bucket by luck that a new query lacks.
-            beyond = next((one for one in wider if one.recall == recall), None)
-            if beyond is not None and beyond.probe_ratio is not None:
-                probe_ratio = max(probe_ratio, beyond.probe_ratio)
-                sketch_ratio = max(sketch_ratio, beyond.sketch_ratio)
+            for_more = next((one for one in wider if one.recall == recall), None)
+            if for_more is not None and for_more.probe_ratio is not None:
+                probe_ratio = max(probe_ratio, for_more.probe_ratio)
+                sketch_ratio = max(sketch_ratio, for_more.sketch_ratio)
             probe_ratio = max(probe_ratio, 0.5 * recall**8)
             sketch_ratio = min(sketch_ratio, 1 if self._hasher.bounded else float(by_sketch[-1]))
             usual = np.quantile((probe_costs <= probe_ratio * radii**2).sum(axis=1), 0.7)
             probes = min(max(math.ceil(usual), 2, self._hasher.tables), probe_costs.shape[1] - 1)
             shortlist = np.quantile((sketched <= sketch_ratio * radii).sum(axis=1), 0.9)
-            if shortlist >= _NEIGHBORS:
+            if shortlist >= constants.NEIGHBORS:
                 shortlist = max(
                     shortlist, np.quantile(self._rivals_within(sketch_ratio * radii, usable), 0.7)
                 )
@@ -131,12 +127,12 @@ class Calibration:
                 )
             )
         if measured:
-            shortlist = max(measured[-1].shortlist, proof.shortlist)
-            proof = replace(proof, probes=measured[len(measured) // 2].probes, shortlist=shortlist)
+            shortlist = max(measured[-1].shortlist, exact.shortlist)
+            exact = replace(exact, probes=measured[len(measured) // 2].probes, shortlist=shortlist)
         # Where sketches rule out too little, a list so long makes an exact search scan at once.
-        if (unruled := int(np.median(self._rivals_within(radii, usable)))) > self._count // 4:
-            proof = replace(proof, shortlist=max(unruled, proof.shortlist))
-        return [*measured, proof]
+        if (not_pruned := int(np.median(self._rivals_within(radii, usable)))) > self._count // 4:
+            exact = replace(exact, shortlist=max(not_pruned, exact.shortlist))
+        return [*measured, exact]
 
     def _rivals_within(self, bounds: Floats, chosen: Any) -> Ints:
         """For each chosen query, about how many sketches lie within its bound."""
@@ -195,7 +191,7 @@ def _second_pass_ratio(
     for share in (0.6, 0.7, 0.8, 0.9):
         repeated = next_ratios <= share * probe_ratio
         searched = np.where(repeated, probe_ratio, next_ratios * (1 - 1e-9))
-        if (cost_ratios > searched).mean() <= 0.6 * _BUCKET_SHARE * (1 - recall):
+        if (cost_ratios > searched).mean() <= 0.6 * constants.BUCKET_MISSES * (1 - recall):
             return share * probe_ratio
     return probe_ratio
 

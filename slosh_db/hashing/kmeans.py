@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from slosh_db.base import options
+from slosh_db.base import constants, options
 from slosh_db.base.points import Floats, Ints, Vectors
 from slosh_db.hashing import sketch
 from slosh_db.hashing.base import (
-    ROUNDING,
     Hasher,
     HashFamily,
     Probes,
@@ -21,7 +20,6 @@ from slosh_db.hashing.base import (
     squared_distances,
 )
 
-_MOST_BUCKETS = 32_768
 _PAIRS_AT_ONCE = 500_000  # their distances stay in the processor's cache
 
 
@@ -55,13 +53,13 @@ class KMeansHasher(Hasher):
         squares = self._relative_squares(own[None])[0] + own @ own
         separations = np.sqrt(squares.clip(min=0) + noise)
         # SQL assigns buckets by float32 distances, so a near tie may have gone either way.
-        ties = 1e-5 * (np.sqrt(costs + to_own**2) + radius) ** 2 + noise
+        ties = constants.CENTROID_TIE * (np.sqrt(costs + to_own**2) + radius) ** 2 + noise
         return np.flatnonzero(costs <= 2 * separations * radius + ties)
 
     def could_assign(self, probes: Probes, row: int, codes: list[int]) -> bool:
         if codes == [probes.costs[row].argmin()]:
             return True
-        return codes[0] in self.buckets_within(probes, row, ROUNDING * probes.norms[row])
+        return codes[0] in self.buckets_within(probes, row, constants.ROUNDING * probes.norms[row])
 
     def _nearest(self, sketches: Vectors) -> Ints:
         """Exact search needs the truly nearest centroid, so float64 settles the close calls."""
@@ -122,7 +120,7 @@ class KMeans(HashFamily):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.buckets = options.whole("buckets", self.buckets, 0, _MOST_BUCKETS)
+        self.buckets = options.whole("buckets", self.buckets, 0, constants.MOST_BUCKETS)
         self.sketch = options.whole("sketch", self.sketch, 0, sketch.WIDEST)
 
     def sample_size(self, count: int) -> int:
@@ -160,4 +158,4 @@ class KMeans(HashFamily):
     def _bucket_count(self, count: int, dimension: float) -> int:
         """A search reads every centroid, and the rows of about (dimension / 2)² buckets."""
         balanced = min(max(dimension / 2, 1.25), 5) * math.sqrt(count)
-        return self.buckets or min(round(balanced), count // 16 + 1, _MOST_BUCKETS)
+        return self.buckets or min(round(balanced), count // 16 + 1, constants.MOST_BUCKETS)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from slosh_db.hashing.base import ROUNDING
+from slosh_db.base import constants
 
 
 @dataclass(frozen=True)
@@ -21,17 +21,21 @@ class SearchParams:
     recall: float
     probes: int
     shortlist: int
-    probe_ratio: float | None  # None asks for a proof
+    probe_ratio: float | None  # None for an exact search
     second_pass_ratio: float
     sketch_ratio: float  # the sketch's distance over the true one, that few neighbours exceed
     median_radius: float  # the usual r
+
+    @property
+    def exact(self) -> bool:
+        return self.probe_ratio is None
 
     def sketch_bound(self, radius: float, norm: float) -> float:
         # What a sketch leaves out of a distance does not grow with the distance.
         scale = min(radius, self.median_radius) if self.sketch_ratio < 1 else radius
         bound = math.sqrt(radius**2 + (self.sketch_ratio**2 - 1) * scale**2)
-        # Only a proof must allow for the worst rounding.
-        return bound + ROUNDING * (1 if self.probe_ratio is None else 0.05) * (norm + radius)
+        rounding = constants.ROUNDING if self.exact else constants.USUAL_ROUNDING
+        return bound + rounding * (norm + radius)
 
 
 def choose(
@@ -39,7 +43,7 @@ def choose(
 ) -> SearchParams:
     level = 1 if k <= 3 else 10 if k <= 30 else 100
     params = next(one for one in calibration if one.k == level and one.recall >= recall)
-    more = max(1.0, k / level) * (2.2 if filtered else 1)
+    more = max(1.0, k / level) * (constants.FILTER_WIDENING if filtered else 1)
     return replace(
         params,
         probes=math.ceil(params.probes * math.sqrt(more)),

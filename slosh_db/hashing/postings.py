@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slosh_db.base import constants
 from slosh_db.base.points import NO_BUCKET, Ints, Vectors
 from slosh_db.hashing.base import Hasher, HashFamily, Probes, Sketches, row_norms
 
-_MEMBERS = 12  # of the sample, in each bucket
-_CROWDED = 0.9  # a bucket with this share of the sets would tell nothing, and stays empty
-_EVEN = 0.7  # the lower quartile of distances over the upper one
 _TIE = 1e-4
 
 
@@ -18,7 +16,7 @@ class PostingsHasher(Hasher):
     """Each of its arrays is one row, with a number for each landmark.
 
     A bucket holds the sets within `radii` of its landmark, which are about `shares` of all sets.
-    The others are `beyond` away on average. The setting `even` says that all are about that far.
+    The others are `outside_means` away on average, and if `concentrated`, all about equally far.
     """
 
     calibrated = False
@@ -57,20 +55,22 @@ class Postings(HashFamily):
 
     def train(self, sample: Vectors, count: int) -> Hasher:
         """slosh._train_postings is the same in SQL."""
-        rank = min(_MEMBERS, len(sample) // 4 + 1) - 1
+        rank = min(constants.POSTING_MEMBERS, len(sample) // 4 + 1) - 1
         ordered = np.sort(sample, axis=0)
         near, lower, upper, far = ordered[[rank, *(len(sample) * i // 20 for i in (5, 15, 18))]]
         # In many dimensions unrelated points are all about equally far. A set that is clearly
         # nearer has a related point, such as another form of a word, however common that is.
-        evenness = np.median(lower / (upper + _TIE))
-        even = bool(evenness > _EVEN)
-        related = far * min(evenness**4, 0.72) if even else np.minimum(1.5 * near, lower)
+        concentration = np.median(lower / (upper + _TIE))
+        concentrated = bool(concentration > constants.CONCENTRATION)
+        related = (
+            far * min(concentration**4, 0.72) if concentrated else np.minimum(1.5 * near, lower)
+        )
         radii = np.maximum(near, related) + _TIE
         outside = sample > radii
         counts = outside.sum(axis=0)
-        beyond = np.sum(sample, axis=0, dtype=np.float64, where=outside) / counts.clip(min=1)
+        outside_means = np.sum(sample, axis=0, dtype=np.float64, where=outside) / counts.clip(min=1)
         shares = 1 - counts / len(sample)
-        radii[shares > _CROWDED] = -1
-        rows = {"radii": radii, "shares": shares, "beyond": beyond}
+        radii[shares > constants.CROWDED_POSTING] = -1
+        rows = {"radii": radii, "shares": shares, "outside_means": outside_means}
         arrays = {name: row.astype(np.float32)[None] for name, row in rows.items()}
-        return PostingsHasher({"buckets": len(radii), "even": even}, arrays)
+        return PostingsHasher({"buckets": len(radii), "concentrated": concentrated}, arrays)

@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slosh_db.base import options
+from slosh_db.base import constants, options
 from slosh_db.base.points import Floats, Ints, Vectors
 from slosh_db.hashing import sketch
 from slosh_db.hashing.banded import BandedFamily, BandedHasher
 from slosh_db.hashing.base import Hasher, Sketches, row_norms
-
-_FARTHEST_CELL = 2**19  # with multipliers below 2**31, a code stays within its table's range
 
 
 class PStableHasher(BandedHasher):
@@ -20,7 +18,7 @@ class PStableHasher(BandedHasher):
 
     def _cells(self, values: Floats) -> tuple[Ints, Ints, Floats]:
         width = self.settings["width"]
-        scaled = (values / width).clip(-_FARTHEST_CELL, _FARTHEST_CELL)
+        scaled = (values / width).clip(-constants.FARTHEST_CELL, constants.FARTHEST_CELL)
         cells = np.floor(scaled)
         inside = scaled - cells
         steps = np.where(inside < 0.5, -1, 1)

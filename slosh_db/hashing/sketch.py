@@ -4,19 +4,18 @@ import math
 
 import numpy as np
 
+from slosh_db.base import constants
 from slosh_db.base.points import Floats, Vectors
 from slosh_db.hashing.base import row_norms, squared_distances
 
-WIDEST = 256
-_WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128, 192, WIDEST)
-_ENOUGH = 0.83
+WIDEST = constants.SKETCH_WIDTHS[-1]
 _ROWS = 4096
 
 
 def inliers(sample: Vectors) -> Vectors:
     """The sample without sets so far out that they would take over the mean and the axes."""
     distances = row_norms(sample - np.median(sample[:200], axis=0))
-    keep = distances <= 100 * np.quantile(distances, 0.9)
+    keep = distances <= constants.OUTLIER_RATIO * np.quantile(distances, 0.9)
     return sample if keep.all() else sample[keep]
 
 
@@ -25,13 +24,17 @@ def principal_axes(sample: Vectors, width: int) -> dict[str, Vectors]:
     rows = sample[:_ROWS].astype(np.float64)
     center = rows.mean(axis=0, keepdims=True).astype(np.float32)
     rows -= center
-    axes = _leading_axes(rows, min(width or _WIDTHS[-1], rows.shape[1]))
+    axes = _leading_axes(rows, min(width or WIDEST, rows.shape[1]))
     if not width:
         # Overall variance would mislead: far-apart clusters spend it on a few axes.
         steps = neighbor_steps(rows)
         held = np.cumsum(((steps / row_norms(steps)[:, None] @ axes.T) ** 2).sum(axis=0))
-        enough = (w for w in _WIDTHS if held[min(w, len(axes)) - 1] >= _ENOUGH * len(steps))
-        axes = axes[: next(enough, _WIDTHS[-1])]
+        enough = (
+            w
+            for w in constants.SKETCH_WIDTHS
+            if held[min(w, len(axes)) - 1] >= constants.SKETCH_SHARE * len(steps)
+        )
+        axes = axes[: next(enough, WIDEST)]
     return {"center": center, "axes": axes.astype(np.float32)}
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from slosh_db.base.progress import Progress
 from slosh_db.catalog.state import CollectionState
-from slosh_db.maintain import batches, write
-from slosh_db.maintain.writer import Writer
+from slosh_db.maintain.write import batches, transactions
+from slosh_db.maintain.write.writer import Writer
 from slosh_db.records import Written
 from slosh_db.storage import rows
 from slosh_db.storage.session import Session
@@ -49,7 +49,7 @@ def backfill(state: CollectionState, progress: Progress) -> Written:
         return stored, last, min(max(_PAGE_BYTES // row_bytes, 1), 4096)
 
     # Never alone: a writer that holds a row of the table may be waiting for the collection.
-    while (done := write.shared(state, store_page, ever_alone=False)) is not None:
+    while (done := transactions.shared(state, store_page, ever_alone=False)) is not None:
         stored, after, size = done
         written += stored
         progress("loading", written.total, max(written.total, estimate))

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from slosh_db.base import constants
 from slosh_db.base.points import NO_BUCKET, Vectors
 from slosh_db.base.progress import Progress
 from slosh_db.catalog.definition import Definition, Index
 from slosh_db.catalog.state import CollectionState
 from slosh_db.embedding import VLAD, Embedding, LocalGeometry, Whitening
 from slosh_db.errors import InvalidInput
-from slosh_db.hashing.base import ROUNDING, Probes
+from slosh_db.hashing.base import Probes
 from slosh_db.hashing.postings import PostingsHasher
-from slosh_db.maintain import batches, upkeep, write
-from slosh_db.maintain.batches import Entry
-from slosh_db.maintain.writer import Writer
+from slosh_db.maintain.index import rebuild
+from slosh_db.maintain.write import batches, transactions
+from slosh_db.maintain.write.batches import Entry
+from slosh_db.maintain.write.writer import Writer
 from slosh_db.storage import rows, wire
 from slosh_db.storage.session import Row, Session
 
@@ -56,11 +58,11 @@ def repair(state: CollectionState, findings: Findings, progress: Progress) -> No
     """Write each faulty set again from its row or its raw points. An unusable one is left."""
     keys = sorted({key for key, problem in findings.within if not problem.startswith(_UNUSABLE)})
     for start in range(0, len(keys), 256):
-        write.alone(state, partial(Writer.rederive, keys=keys[start : start + 256]))
+        transactions.alone(state, partial(Writer.rederive, keys=keys[start : start + 256]))
     if keys := sorted({key for key, _ in findings.with_table if key}):
         state.pool.change("repair_from_table", name=state.name, keys=keys)
     if findings.within and state.definition.index is not None:
-        upkeep.rebuild(state, progress)  # in case the index's own numbers were the fault
+        rebuild.rebuild(state, progress)  # in case the index's own numbers were the fault
 
 
 def _faults_within(session: Session, definition: Definition, progress: Progress) -> Iterator[Fault]:
@@ -146,7 +148,7 @@ def _holds_postings(hasher: PostingsHasher, vector: Vectors, stored: list[list[A
 def _holds_sketch(probes: Probes, row: int, sketch: bytes | None, signature: bytes | None) -> bool:
     expected = probes.sketches[row]
     if expected.dtype != np.uint8:
-        slack = ROUNDING * probes.norms[row]
+        slack = constants.ROUNDING * probes.norms[row]
         return sketch is not None and _close(wire.read_vectors([sketch])[0], expected, slack)
     bits = np.frombuffer((signature or b"")[4:], np.uint8)
     # A value next to zero may round to either sign.

@@ -9,7 +9,7 @@ from slosh_db.catalog.definition import Definition, Index
 from slosh_db.catalog.state import CollectionState
 from slosh_db.embedding import Embedding
 from slosh_db.hashing import HashFamily
-from slosh_db.maintain import upkeep
+from slosh_db.maintain.index import rebuild
 from slosh_db.storage.session import Session
 
 
@@ -83,6 +83,7 @@ def read(state: CollectionState, session: Session) -> Info:
         index = None if definition.index is None else _index_info(session, definition.index)
         table = session.value("attachment", name=state.name)
         problem = session.value("attachment_problem", name=state.name)
+        due = rebuild.due(session, definition)
     encoder = definition.encoder
     return Info(
         name=state.name,
@@ -96,7 +97,7 @@ def read(state: CollectionState, session: Session) -> Info:
         vector_bytes=sizes[1],
         bucket_bytes=sizes[2],
         index=index,
-        reindex_advice=_advice(definition, count, index),
+        reindex_advice=_advice(definition, due, index),
         preset=encoder.preset,
         attachment_problem=problem,
         fitted_on=(definition.fitted_on or 0) if encoder.embedding.learns else None,
@@ -111,18 +112,18 @@ def _index_info(session: Session, index: Index) -> IndexInfo:
     recalls = {
         one.recall: (one.probes, one.shortlist)
         for one in index.calibration
-        if one.k == 10 and one.probe_ratio is not None
+        if one.k == 10 and not one.exact
     }
     return IndexInfo(index.built_at, index.size, settings, used, median, largest, recalls)
 
 
-def _advice(definition: Definition, count: int, index: IndexInfo | None) -> str | None:
-    if upkeep.needs_refit(definition, count):
-        return f"the embedding learned from {definition.fitted_on or 0:,} sets, of {count:,}"
+def _advice(definition: Definition, due: rebuild.Due, index: IndexInfo | None) -> str | None:
+    if due.refit:
+        return f"the embedding learned from {definition.fitted_on or 0:,} sets, of {due.size:,}"
     if index is None:
-        return "every search scans all sets" if upkeep.outgrown(count, None) else None
-    if upkeep.outgrown(count, index.built_on):
-        return f"the index was built on {index.built_on:,} sets, and there are {count:,}"
+        return "every search scans all sets" if due.rebuild else None
+    if due.rebuild:
+        return f"the index was built on {index.built_on:,} sets, and there are {due.size:,}"
     if "buckets" in index.settings and index.largest_bucket > max(1000, 100 * index.median_bucket):
         return "one bucket is crowded: the data has drifted, or it holds many duplicates"
     return None

@@ -12,10 +12,11 @@ from sqlalchemy import Column
 
 from slosh_db.orm import connections
 from slosh_db.orm.column import set_columns, source_of
-from slosh_db.orm.shared import Run, attaching
-from slosh_db.orm.shared.attaching import Stored
-from slosh_db.orm.shared.attachment import Attachment, Source, sql_name
+from slosh_db.orm_shared import ddl
+from slosh_db.orm_shared.ddl import Stored
+from slosh_db.orm_shared.spec import CollectionSpec, Source, sql_name
 from slosh_db.storage import models
+from slosh_db.storage.schema import Run
 
 _OUR_TABLES = {table.name for table in models.Base.metadata.tables.values()}
 
@@ -62,37 +63,37 @@ def _compare(
     run = connections.runner(connection)
     kept = [one for one in upgrade.ops if not _is_ours(run, one)]
     wanted = list(_included_columns(context))
-    going = {(attaching.table_id(run, table), column) for table, column in _dropped(kept)}
-    attached = attaching.stored(run) if (wanted or going) and attaching.is_current(run) else []
+    going = {(ddl.table_id(run, table), column) for table, column in _dropped(kept)}
+    attached = ddl.stored(run) if (wanted or going) and ddl.is_current(run) else []
 
     before: list[_Step] = []
     after: list[_Step] = []
     for column in wanted:
-        table, attachment = column.table, column.info["slosh"].attachment
+        table, spec = column.table, column.info["slosh"].spec
         source = source_of(column, sql_name(table.schema, table.name))
         target = sql_name(
             connections.schema_of(table, connection.get_execution_options()), table.name
         )
-        found = attaching.follower(run, target, attachment.collection) if attached else None
+        found = ddl.follower(run, target, spec.collection) if attached else None
         if found is None or found.source is None:
             # Whatever follows the column under another name makes way.
-            going.add((attaching.table_id(run, target), column.name))
-            after.append(_Step(_attach(attachment, source), _drop(attachment, source)))
+            going.add((ddl.table_id(run, target), column.name))
+            after.append(_Step(_attach(spec, source), _drop(spec, source)))
             continue
         attached.remove(found)
         old = (
-            replace(found.attachment, collection=attachment.collection),
+            replace(found.spec, collection=spec.collection),
             replace(found.source, table=source.table),
         )
-        if found.changes(attachment):
+        if found.changes(spec):
             before.append(_Step(_drop(*old), _attach(*old)))
-            after.append(_Step(_attach(attachment, source), _drop(attachment, source)))
+            after.append(_Step(_attach(spec, source), _drop(spec, source)))
         elif not found.follows(source):
             # Each direction attaches last, once the columns are there. After a rename in an earlier
             # migration, the old ones are not there to go back to.
             if _has_columns(run, found):
-                before.append(_Step(None, _attach(attachment, old[1])))
-            after.append(_Step(_attach(attachment, source), None))
+                before.append(_Step(None, _attach(spec, old[1])))
+            after.append(_Step(_attach(spec, source), None))
 
     # A collection that was attached by hand stays, unless its column goes.
     for one in attached:
@@ -103,12 +104,12 @@ def _compare(
     return PriorityDispatchResult.CONTINUE
 
 
-def _attach(attachment: Attachment, source: Source) -> _Call:
-    return _Call("attach_column", vars(attachment) | vars(source))
+def _attach(spec: CollectionSpec, source: Source) -> _Call:
+    return _Call("attach_column", vars(spec) | vars(source))
 
 
-def _drop(attachment: Attachment, source: Source) -> _Call:
-    return _Call("drop_collection", {"collection": attachment.collection, "table": source.table})
+def _drop(spec: CollectionSpec, source: Source) -> _Call:
+    return _Call("drop_collection", {"collection": spec.collection, "table": source.table})
 
 
 def _is_ours(run: Run, operation: ops.MigrateOperation) -> bool:
@@ -116,8 +117,8 @@ def _is_ours(run: Run, operation: ops.MigrateOperation) -> bool:
     schema, name = getattr(operation, "schema", None), getattr(operation, "table_name", None)
     if schema is not None or name not in _OUR_TABLES:
         return bool(schema == "slosh")
-    ours = attaching.table_id(run, sql_name("slosh", name))
-    return ours is not None and ours == attaching.table_id(run, name)
+    ours = ddl.table_id(run, sql_name("slosh", name))
+    return ours is not None and ours == ddl.table_id(run, name)
 
 
 def _included_columns(context: AutogenContext) -> Iterator[Column[Any]]:
@@ -143,16 +144,16 @@ def _dropped(operations: list[ops.MigrateOperation]) -> Iterator[tuple[str, str 
 def _has_columns(run: Run, found: Stored) -> bool:
     return not run(
         "SELECT slosh._attachment_problem(source, options) FROM slosh._attachment(%s)",
-        found.attachment.collection,
+        found.spec.collection,
     )[0][0]
 
 
-def _as_modelled(run: Run, found: Stored, source: Source) -> tuple[Attachment, Source]:
+def _as_modelled(run: Run, found: Stored, source: Source) -> tuple[CollectionSpec, Source]:
     """Without a tenant's schema in either name, so that the migration serves every tenant."""
     plain = source.table.removeprefix(sql_name(None, str(found.schema)) + ".")
-    if attaching.table_id(run, plain) != found.table_id:
-        return found.attachment, source
-    name = found.attachment.collection
+    if ddl.table_id(run, plain) != found.table_id:
+        return found.spec, source
+    name = found.spec.collection
     if found.declared:
         name = name.removeprefix(f"{found.schema}.")
-    return replace(found.attachment, collection=name), replace(source, table=plain)
+    return replace(found.spec, collection=name), replace(source, table=plain)

@@ -17,8 +17,9 @@ from slosh_db.errors import InvalidInput, quoted
 from slosh_db.hashing import HashFamily
 from slosh_db.orm import sqlmodel
 from slosh_db.orm.frozen import equal, frozen
-from slosh_db.orm.shared import arrays
-from slosh_db.orm.shared.attachment import Attachment, Source, names
+from slosh_db.orm_shared import arrays
+from slosh_db.orm_shared.spec import CollectionSpec, Source, names
+from slosh_db.storage import wire
 
 
 class PointsType(TypeDecorator[Floats]):
@@ -70,7 +71,7 @@ class PointsType(TypeDecorator[Floats]):
         return None if value is None else self.loaded(value)
 
     def bind_processor(self, dialect: Dialect) -> Callable[[Any], Any] | None:
-        write = {"psycopg": arrays.ArrayParam, "psycopg2": arrays.literal}.get(dialect.driver)
+        write = {"psycopg": arrays.ArrayParam, "psycopg2": wire.numbers_literal}.get(dialect.driver)
         # A subclass may have its own idea of what a value is.
         if write is None or type(self).process_bind_param is not PointsType.process_bind_param:
             return super().bind_processor(dialect)
@@ -93,7 +94,7 @@ class PointsType(TypeDecorator[Floats]):
 class Declaration:
     """What `set_column` keeps in its column's `info`."""
 
-    attachment: Attachment
+    spec: CollectionSpec
     weights_column: str | None
     metadata_columns: tuple[str, ...]
     auto_index: bool
@@ -135,14 +136,14 @@ def set_column(
         InvalidInput: If an option cannot be used.
     """
     declaration = Declaration(
-        Attachment.define(collection, dim, preset, embedding, hashing, normalize),
+        CollectionSpec.define(collection, dim, preset, embedding, hashing, normalize),
         weights_column and names("weights_column", [weights_column])[0],
         names("metadata_columns", metadata_columns),
         options.flag("auto_index", auto_index),
     )
     sqlmodel.accept_set_columns(sys.modules.get("sqlmodel.main"))
     info = column_options.pop("info", {}) | {"slosh": declaration}
-    return mapped_column(PointsType(declaration.attachment.dim), info=info, **column_options)
+    return mapped_column(PointsType(declaration.spec.dim), info=info, **column_options)
 
 
 def set_columns(table: Table) -> list[tuple[Column[Any], Declaration]]:

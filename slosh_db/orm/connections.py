@@ -9,17 +9,17 @@ from typing import Any
 
 from sqlalchemy import Connection, Table, text
 
-from slosh_db.orm.shared import Run
-from slosh_db.orm.shared.attachment import sql_name
-from slosh_db.orm.shared.encoders import Place
-from slosh_db.storage import schema
-from slosh_db.storage.errors import translated
+from slosh_db.orm_shared.client_vectors import Place
+from slosh_db.orm_shared.spec import sql_name
+from slosh_db.storage.engines import translated
+from slosh_db.storage.schema import Run
 
 
 def runner(connection: Connection) -> Run:
     def run(statement: str, /, *params: Any) -> Sequence[Sequence[Any]]:
         if not params:
-            return schema.executor(connection)(statement)
+            result = connection.exec_driver_sql(statement, None, {"no_parameters": True})
+            return result.all() if result.returns_rows else []
         numbers = count()
         named = text(re.sub("%s", lambda _: f":p{next(numbers)}", statement))
         return connection.execute(named, {f"p{i}": one for i, one in enumerate(params)}).all()

@@ -10,9 +10,10 @@ from slosh_db.errors import InvalidInput
 from slosh_db.hashing import HashFamily
 from slosh_db.orm.column import set_columns, source_of
 from slosh_db.orm.connections import atomic, runner, schema_map, schema_of
-from slosh_db.orm.shared import Run, attaching
-from slosh_db.orm.shared.attachment import Attachment, Source, names, sql_name
+from slosh_db.orm_shared import ddl
+from slosh_db.orm_shared.spec import CollectionSpec, Source, names, sql_name
 from slosh_db.storage import schema, script
+from slosh_db.storage.schema import Run
 
 
 def attach_column(
@@ -51,12 +52,12 @@ def attach_column(
         SchemaError: If there is no pgvector, or the schema is of another release.
     """
     _require_online(connection)
-    attachment = Attachment.define(collection, dim, preset, embedding, hashing, normalize)
+    spec = CollectionSpec.define(collection, dim, preset, embedding, hashing, normalize)
     metadata = names("metadata_columns", metadata_columns)
     with atomic(connection) as run:
         mapped = _mapped(connection, run, table)
         source = Source(mapped, key_column, points_column, weights_column, metadata)
-        attaching.attach(run, attachment, source, per_schema=mapped != table)
+        ddl.attach(run, spec, source, per_schema=mapped != table)
 
 
 def drop_collection(connection: Connection, collection: str, table: str | None = None) -> None:
@@ -75,17 +76,17 @@ def drop_collection(connection: Connection, collection: str, table: str | None =
     _require_online(connection)
     with atomic(connection) as run:
         if table is not None:
-            attaching.drop_follower(run, _mapped(connection, run, table), collection)
-        elif attaching.is_current(run):
+            ddl.drop_follower(run, _mapped(connection, run, table), collection)
+        elif ddl.is_current(run):
             targets = schema_map(connection.get_execution_options()).values()
             tenants = [*targets, run("SELECT CAST(current_schema AS text)")[0][0]]
             for tenant in filter(None, tenants):
                 name = f"{tenant}.{collection}"
-                if any(found.schema == tenant for found in attaching.stored(run, name)):
-                    attaching.drop(run, name)
+                if any(found.schema == tenant for found in ddl.stored(run, name)):
+                    ddl.drop(run, name)
                     return
-            if any(found.source for found in attaching.stored(run, collection)):
-                attaching.drop(run, collection)
+            if any(found.source for found in ddl.stored(run, collection)):
+                ddl.drop(run, collection)
             else:
                 run("SELECT slosh.drop_collection(%s, true)", collection)
 
@@ -111,7 +112,7 @@ def _attach(table: Table, connection: Connection, only: Sequence[str] | None = N
         if only is None or column.name in only:
             source = source_of(column, sql_name(target, table.name))
             with atomic(connection) as run:
-                attaching.attach(run, declaration.attachment, source, target != table.schema)
+                ddl.attach(run, declaration.spec, source, target != table.schema)
 
 
 @event.listens_for(Table, "after_create")
@@ -143,6 +144,4 @@ def _all_created(
 @event.listens_for(Table, "before_drop")
 def _table_dropping(table: Table, connection: Connection, **_: Any) -> None:
     for _column, declaration in set_columns(table):
-        drop_collection(
-            connection, declaration.attachment.collection, sql_name(table.schema, table.name)
-        )
+        drop_collection(connection, declaration.spec.collection, sql_name(table.schema, table.name))

@@ -1,4 +1,4 @@
-"""What happens around an application's statements: offers, the background index, and freezing."""
+"""What happens around an application's statements: client vectors, the index, and freezing."""
 
 import re
 import weakref
@@ -16,7 +16,7 @@ from slosh_db.orm import connections
 from slosh_db.orm.column import PointsType, named_column, set_columns
 from slosh_db.orm.frozen import FrozenArray
 from slosh_db.orm.hits import Late
-from slosh_db.orm.shared import arrays, encoders, indexing
+from slosh_db.orm_shared import arrays, auto_index, client_vectors
 from slosh_db.storage import address
 
 
@@ -68,24 +68,24 @@ def _before_write(connection: Connection, context: Any, table: Table, column: Co
     if not sets and not context.isinsert:
         return
     run = connections.runner(connection)
-    collection = declaration.attachment.collection
+    collection = declaration.spec.collection
     place = connections.place_of(connection, table, collection, context.execution_options)
-    if (copy := encoders.copy_of(run, place)) is None:
+    if (copy := client_vectors.copy_of(run, place)) is None:
         return
     autocommits = connections.autocommits(connection)
-    # Offers last for one transaction.
-    if not autocommits and (offers := copy.row_offers(sets)):
-        run("SELECT slosh._offer(%s)", offers)
+    # The stash lasts for one transaction.
+    if not autocommits and (entries := copy.stash_entries(sets)):
+        run("SELECT slosh._stash(%s)", entries)
     if declaration.auto_index:
         transaction = None if autocommits else connection.get_transaction()
         held = weakref.ref(transaction) if transaction else lambda: None
-        indexing.note_write(
+        auto_index.note_write(
             copy, _params(connection), id(connection), lambda: getattr(held(), "is_active", False)
         )
 
 
 def _sets(context: Any, table: Table, column: Column[Any]) -> Iterator[tuple[Any, Any]]:
-    """The points and weights in a statement's parameters. A wrong guess only wastes an offer."""
+    """The points and weights in a statement's parameters. A wrong guess only wastes a vector."""
     weights = column.info["slosh"].weights_column
     weights_key = weights and named_column(table, weights).key
     names = re.compile(re.escape(column.key) + r"(_m\d+)?")
@@ -102,7 +102,7 @@ def _params(connection: Connection) -> address.Params:
         from_url = url.translate_connect_args(username="user", database="dbname") | {
             name: ",".join(url.normalized_query[name]) for name in {"host", "port"} & {*url.query}
         }
-        actual = indexing.params_of(connection.connection.driver_connection)
+        actual = auto_index.params_of(connection.connection.driver_connection)
         connection.info["slosh_params"] = actual or from_url
     params: address.Params = connection.info["slosh_params"]
     return params

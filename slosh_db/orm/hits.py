@@ -19,7 +19,7 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.functions import FunctionElement
 
-from slosh_db.orm.shared import search
+from slosh_db.orm_shared import search
 
 
 class Late:

@@ -22,9 +22,9 @@ from slosh_db.errors import InvalidInput
 from slosh_db.orm import connections
 from slosh_db.orm.column import key_of, named_column
 from slosh_db.orm.hits import Late, bound, hits
-from slosh_db.orm.shared import search
-from slosh_db.orm.shared.attachment import sql_name
-from slosh_db.orm.shared.encoders import Place
+from slosh_db.orm_shared import search
+from slosh_db.orm_shared.client_vectors import Place
+from slosh_db.orm_shared.spec import sql_name
 from slosh_db.search.options import SearchOptions
 
 Rows = Select[*tuple[Any, ...]]
@@ -37,7 +37,7 @@ class _Searched:
     def __init__(self, attribute: QueryableAttribute[Any]) -> None:
         self.attribute, self.owner = attribute, attribute.parent
         self.column = attribute.property.columns[0]
-        self.table, self.attachment = self.column.table, self.column.info["slosh"].attachment
+        self.table, self.spec = self.column.table, self.column.info["slosh"].spec
         self.key = self._mapped(key_of(self.table))
         self.keys = select(self.key).select_from(self.owner.entity).correlate(None)
         self.with_points = self.keys.where(attribute.is_not(None))
@@ -49,7 +49,7 @@ class _Searched:
         }
 
     def place(self, connection: Connection, options: Any) -> Place:
-        return connections.place_of(connection, self.table, self.attachment.collection, options)
+        return connections.place_of(connection, self.table, self.spec.collection, options)
 
     def set_columns(self) -> list[Any]:
         name = self.column.info["slosh"].weights_column
@@ -64,7 +64,7 @@ class _Searched:
     def _about(self, options: Any) -> str:
         schema = connections.schema_of(self.table, options)
         tenant = None if schema == self.table.schema else schema
-        return search.about(self.attachment, key_of(self.table).name, self.column.name, tenant)
+        return search.about(self.spec, key_of(self.table).name, self.column.name, tenant)
 
 
 _searched = lru_cache(256)(_Searched)
@@ -81,13 +81,13 @@ class Search:
         self._conditions = [] if where is None else [where]
 
     def by_points(self, points: ArrayLike, weights: ArrayLike | None) -> Rows:
-        query = search.checked_query(points, weights, self._on.attachment.dim)
+        query = search.checked_query(points, weights, self._on.spec.dim)
 
-        def offer(connection: Connection, options: Any) -> str | None:
+        def tagged(connection: Connection, options: Any) -> str | None:
             place = self._on.place(connection, options)
-            return search.offer(connections.runner(connection), place, query)
+            return search.tagged_vector(connections.runner(connection), place, query)
 
-        parts = search.packed(query) | {"offer": Late(offer, None), "radius": self._how.radius}
+        parts = search.packed(query) | {"tagged": Late(tagged, None), "radius": self._how.radius}
         return self._select(search.BY_POINTS, parts, self._conditions, lambda *_: query)
 
     def by_row(self, key: Any) -> Rows:

@@ -1,6 +1,6 @@
 """Find the sets that best cover a part.
 
-The server ranks the sets (storage/sql/containing_ranking.sql), and the most promising are measured
+The server ranks the sets (storage/sql/containing/ranking.sql), and the most promising are measured
 on their raw points. It measures them too, unless comparing points costs more than sending them.
 """
 
@@ -11,64 +11,25 @@ from typing import Any
 
 import numpy as np
 
+from slosh_db.base import constants
 from slosh_db.base.points import Floats, PointSet
 from slosh_db.catalog.definition import Definition
-from slosh_db.catalog.state import CollectionState
-from slosh_db.embedding.coverage import Coverage, PartSketch
+from slosh_db.embedding.learned.coverage import Coverage, PartSummary
 from slosh_db.embedding.normalize import normalized
 from slosh_db.embedding.packed import masses
-from slosh_db.errors import InvalidInput
 from slosh_db.records import Hit, Hits
-from slosh_db.search import gaps
-from slosh_db.search.backends import CacheBehind, DefinitionChanged
-from slosh_db.search.cache import BucketCaches
-from slosh_db.search.containing_cache import PostingCache
+from slosh_db.search.backend import CacheBehind, DefinitionChanged
+from slosh_db.search.cache.postings import PostingCache
+from slosh_db.search.rerank import nearest_points
 from slosh_db.search.steps import Request
 from slosh_db.storage import rows, wire
 from slosh_db.storage.session import Session
 
-_FEWEST_HITS = 10  # fewer would say too little about when to stop
 _SETS_AT_ONCE = 200
 _LISTED = 25  # keys that the cache offers for each hit
 
 
-def search(
-    state: CollectionState, caches: BucketCaches, query: tuple[Any, Any], request: Request
-) -> Hits:
-    """`query` is the part's points and weights, not yet checked."""
-
-    def attempts(session: Session) -> Hits:
-        cache_misses = 0
-        while True:
-            definition = state.definition
-            try:
-                part = definition.encoder.check(*query, "the query")
-            except InvalidInput:  # perhaps only for a recipe that has been replaced
-                if state.reload(session).encoder is definition.encoder:
-                    raise
-                continue
-            # Under a stream of writes the cache may never be current. The server always is.
-            usable = cache_misses < 2 and request.recall < 1 and _has_long_lists(definition)
-            cache = caches.get(session, definition, 1, PostingCache) if usable else None
-            try:
-                return _PartSearch(session, definition, cache, part, request).run()
-            except DefinitionChanged:
-                caches.drop(definition.collection_id)
-                state.reload(session)
-            except CacheBehind:
-                assert cache is not None
-                cache_misses += 1
-                caches.catch_up(session, cache)
-
-    return state.pool.retrying(attempts)
-
-
-def _has_long_lists(definition: Definition) -> bool:
-    """Without common points, such as words, the server reads the buckets as quickly as a cache."""
-    return definition.index is not None and bool(definition.index.hasher.settings.get("even"))
-
-
-class _PartSearch:
+class PartSearch:
     def __init__(
         self,
         session: Session,
@@ -87,12 +48,12 @@ class _PartSearch:
         part = normalized(part.support(), self._mode)
         self._points = part.points
         self._shares = masses(part) / masses(part).sum()
-        self._sketch: PartSketch | None = None
-        self._blur = 0.0  # see slosh._part_blur
+        self._summary: PartSummary | None = None
+        self._error = 0.0  # see slosh._quantization_error
         if isinstance(encoder.embedding, Coverage) and encoder.normalize == self._mode:
-            self._sketch = sketch = encoder.embedding.sketch(part)
+            self._summary = summary = encoder.embedding.sketch(part)
             spread = encoder.embedding.arrays["spread"].item()
-            self._blur = spread * math.sqrt(sketch.shares @ sketch.gaps**2)
+            self._error = spread * math.sqrt(summary.shares @ summary.gaps**2)
 
     def run(self) -> Hits:
         size, dim = self._points.shape
@@ -106,15 +67,15 @@ class _PartSearch:
     def _best_covers(self) -> list[Hit]:
         """The same steps as slosh._best_covers."""
         k, recall = self._request.k, self._request.recall
-        hits = max(k, _FEWEST_HITS)
-        depth = 1 - 0.35 * math.log10(1 - recall) if recall < 1 else 1
+        hits = max(k, constants.FEWEST_PART_HITS)
+        lookahead = 1 - constants.LOOKAHEAD_PER_NINE * math.log10(1 - recall) if recall < 1 else 1
         queue, bounds, whole = self._ask(hits)
         best: list[Hit] = []
         ranks: dict[str, int] = {}
-        wanted = math.ceil(depth * (hits + 2))
+        wanted = math.ceil(lookahead * (hits + 2))
         while wanted > (done := len(ranks)):
             if wanted > len(queue) and not whole:
-                ranked, _, whole = self._ask(math.ceil(wanted / depth))
+                ranked, _, whole = self._ask(math.ceil(wanted / lookahead))
                 queue = [*ranks, *(key for key in ranked if key not in ranks)]
             if not (batch := queue[done:wanted]):
                 break
@@ -128,9 +89,9 @@ class _PartSearch:
             elif bounds:
                 wanted = min(bisect_right(bounds, best[k - 1].distance), 2 * len(ranks))
             else:
-                blurred = self._blur / max(best[-1].distance, 1.4 * self._blur)
+                noise = self._error / max(best[-1].distance, 1.4 * self._error)
                 deepest = max(ranks[hit.key] for hit in best)
-                wanted = math.ceil(deepest * (depth + 10 * (depth - 1) * blurred**4))
+                wanted = math.ceil(deepest * (lookahead + 10 * (lookahead - 1) * noise**4))
         return best
 
     def _measured(self, keys: list[str]) -> list[Hit]:
@@ -141,7 +102,9 @@ class _PartSearch:
             normalized(PointSet(one.points, one.weights).support(), self._mode)
             for one in found.values()
         ]
-        distances = np.sqrt(gaps.exact(self._points, sets).there ** 2 @ self._shares).tolist()
+        distances = np.sqrt(
+            nearest_points.exact(self._points, sets).there ** 2 @ self._shares
+        ).tolist()
         return [
             Hit(key, distance, dict(one.metadata or {}))
             for (key, one), distance in zip(found.items(), distances, strict=True)
@@ -149,16 +112,16 @@ class _PartSearch:
 
     def _ask(self, hits: int, *part: Floats) -> list[Any]:
         """With the part's points and shares, the server's hits. Without them, its ranking."""
-        cache, sketch, request = self._cache, self._sketch, self._request
+        cache, summary, request = self._cache, self._summary, self._request
         epoch = snapshot = listed = None
-        if cache is not None and sketch is not None:
+        if cache is not None and summary is not None:
             filtered = request.filter is not None or request.keys is not None
-            size = _LISTED * max(hits, _FEWEST_HITS) * (10 if filtered else 1)
+            size = _LISTED * max(hits, constants.FEWEST_PART_HITS) * (10 if filtered else 1)
             with cache.lock:
                 epoch, snapshot, listed = (
                     cache.epoch,
                     cache.snapshot,
-                    cache.voted_keys(sketch, size),
+                    cache.voted_keys(summary, size),
                 )
         params = (
             self._definition.collection_id,
@@ -166,7 +129,7 @@ class _PartSearch:
             epoch,
             snapshot,
             None if listed is None else wire.array_literal(listed),
-            *(_encoded(sketch) if sketch else [None] * 4),
+            *(_encoded(summary) if summary else [None] * 4),
             request.filter,
             None if request.keys is None else wire.array_literal(request.keys),
             request.recall,
@@ -181,10 +144,10 @@ class _PartSearch:
         return list(reply[1:])
 
 
-def _encoded(sketch: PartSketch) -> list[object]:
+def _encoded(summary: PartSummary) -> list[object]:
     return [
-        wire.vectors(sketch.vector[None])[0][4:],
-        "{" + ",".join(map(str, sketch.codes.tolist())) + "}",
-        wire.float8_array(sketch.shares),
-        wire.float8_array(sketch.gaps),
+        wire.vectors(summary.vector[None])[0][4:],
+        "{" + ",".join(map(str, summary.codes.tolist())) + "}",
+        wire.float8_array(summary.shares),
+        wire.float8_array(summary.gaps),
     ]

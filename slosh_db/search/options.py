@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from slosh_db.base import limits, options
 from slosh_db.errors import InvalidInput
 from slosh_db.records import Key, check_keys, json_object
-from slosh_db.search.rerank import DISTANCES
+from slosh_db.search.rerank.distances import DISTANCES
 
 Where = Mapping[str, Any] | None
 

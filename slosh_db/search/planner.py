@@ -1,6 +1,6 @@
 """Which steps a search takes. It does no I/O: it yields each step, and is sent the answers.
 
-storage/sql/planner.sql takes the same decisions for SQL.
+storage/sql/search/planner.sql takes the same decisions for SQL.
 
 A first pass finds k sets, widening until it has them. The last one's distance bounds the true
 k-th distance, and a second pass reranks whatever could lie within it, unless the first pass
@@ -13,13 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from slosh_db.base import constants
 from slosh_db.base.points import Ints, Vectors
 from slosh_db.catalog.definition import Index
 from slosh_db.hashing.base import Probes
 from slosh_db.hashing.params import SearchParams
 from slosh_db.search.steps import Answer, Plan, Probe, RangeSearch, Region, Request, Scan, Step
-
-_FIRST_BUDGET = 2000  # so few matching sets are quicker to scan than to probe for
 
 _Steps = Generator[Step, Sequence[Any], None]
 
@@ -47,10 +46,10 @@ class _IndexSearch:
         self.regions: list[Region] = []
 
     def run(self, vectors: Vectors) -> _Steps:
-        if self.params.probe_ratio is None and not self.hasher.bounded:
+        if self.params.exact and not self.hasher.bounded:
             return
         rows = list(range(len(vectors)))
-        probes = self.hasher.probe(vectors, precise=self.params.probe_ratio is None)
+        probes = self.hasher.probe(vectors, precise=self.params.exact)
         if self.request.radius is None:
             yield from self._first_pass(probes, rows)
         else:
@@ -63,7 +62,7 @@ class _IndexSearch:
                     self.found[region.row] = answer
 
     def _first_pass(self, probes: Probes, rows: list[int]) -> _Steps:
-        params, budget = self.params, _FIRST_BUDGET
+        params, budget = self.params, constants.SCAN_BUDGET
         while rows and params.shortlist <= self.longest:
             codes, next_costs = probes.cheapest(rows, params.probes)
             usual = params.median_radius if self.request.filter is None else None
@@ -104,11 +103,11 @@ class _IndexSearch:
         if probes.scales is not None:
             bound /= probes.scales.item(row)
         wanted, covered = probed, True
-        if params.probe_ratio is None:
+        if params.exact:
             wanted = self.hasher.buckets_within(probes, row, bound)
             covered = set(probed.tolist()).issuperset(wanted.tolist())
         elif next_cost <= params.second_pass_ratio * radius**2:
-            near = probes.costs[row] <= np.float64(params.probe_ratio * radius**2)
+            near = probes.costs[row] <= np.float64((params.probe_ratio or 0) * radius**2)
             if (count := np.count_nonzero(near)) > len(probed):
                 if not self.hasher.bounded and count > len(near) // 2:
                     return  # multi-probe lists only the nearest buckets, and they are running out

@@ -3,10 +3,12 @@
 What the client holds may be out of date. The server says so, and the search starts again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from itertools import chain
+from typing import TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -16,21 +18,18 @@ from slosh_db.catalog.encoder import Encoder
 from slosh_db.catalog.state import CollectionState
 from slosh_db.errors import InvalidInput, NotFound, quoted
 from slosh_db.records import Hit, Hits, HitWithPoints, Record
-from slosh_db.search import containing, planner, rerank
-from slosh_db.search.backends import (
-    CacheBehind,
-    DefinitionChanged,
-    Restricted,
-    SearchBackend,
-)
-from slosh_db.search.cache import BucketCache, BucketCaches
-from slosh_db.search.cached_backend import CachedBackend
+from slosh_db.search import containing, planner
+from slosh_db.search.backend import CacheBehind, DefinitionChanged, Restricted, SearchBackend
+from slosh_db.search.cache.backend import CachedBackend
+from slosh_db.search.cache.buckets import BucketCache, BucketCaches, Cache
+from slosh_db.search.cache.postings import PostingCache
 from slosh_db.search.options import SearchOptions
+from slosh_db.search.rerank.distances import set_distances
 from slosh_db.search.steps import Answer, Request
 from slosh_db.storage import rows, wire
-from slosh_db.storage.errors import ConnectionLost
 from slosh_db.storage.session import Session
 
+T = TypeVar("T")
 Query = tuple[ArrayLike, ArrayLike | None]  # points and weights, not yet checked
 
 _HITS_AT_ONCE = 1280
@@ -49,27 +48,15 @@ class Searcher:
         self._filters: dict[str, str | None] = {}
 
     def search(self, queries: Sequence[Query], options: SearchOptions) -> list[Hits]:
-        while True:
-            encoder = self._encoder()
-            try:
-                return self._search(encoder, queries, options)
-            except _StartAgain:
-                pass
-            except InvalidInput:  # perhaps only for a recipe that has been replaced
-                if self._state.refresh().encoder is encoder:
-                    raise
+        return self._with_encoder(lambda encoder: self._search(encoder, queries, options))
 
     def neighbors(self, key: str, options: SearchOptions) -> Hits:
-        while True:
-            encoder = self._encoder()
+        def search(encoder: Encoder) -> Hits:
             stored = self._state.pool.value("vector", name=self._state.name, key=key)
             if stored is None:
                 raise self.missing(key)
             request = self._request(encoder, options)._replace(k=options.candidates + 1)
-            try:
-                (found,) = self._hits(encoder, request, wire.read_vectors([stored]), 1)
-            except _StartAgain:
-                continue
+            (found,) = self._hits(encoder, request, wire.read_vectors([stored]), 1)
             hits = Hits([hit for hit in found if hit.key != key][: options.candidates])
             query = None
             if options.rerank is not None:
@@ -78,10 +65,19 @@ class Searcher:
                 query = PointSet(record.points, record.weights)
             return self._finished(encoder, query, hits, options)
 
+        return self._with_encoder(search)
+
     def containing(self, query: Query, options: SearchOptions) -> Hits:
-        request = self._request(self._state.definition.encoder, options)
-        hits = containing.search(self._state, self._caches, query, request)
-        return self._finished(self._state.definition.encoder, None, hits, options)
+        def search(encoder: Encoder) -> Hits:
+            part, request = encoder.check(*query, "the query"), self._request(encoder, options)
+
+            def attempt(session: Session, live: Definition, cache: PostingCache | None) -> Hits:
+                return containing.PartSearch(session, live, cache, part, request).run()
+
+            hits = self._served(encoder, attempt, PostingCache if request.recall < 1 else None, 1)
+            return self._finished(encoder, None, hits, options)
+
+        return self._with_encoder(search)
 
     def records(self, keys: Sequence[str]) -> dict[str, Record]:
         return self._state.pool.retrying(lambda s: rows.records_by_key(s, self._state.id, keys))
@@ -90,9 +86,19 @@ class Searcher:
         self._state.refresh()  # raises if the whole collection is gone
         return NotFound(f"collection {quoted(self._state.name)} has no set {quoted(key)}")
 
-    def _encoder(self) -> Encoder:
-        encoder = self._state.definition.encoder
-        return self._state.refresh().encoder if encoder.unit is None else encoder
+    def _with_encoder(self, search: Callable[[Encoder], T]) -> T:
+        """Search with the collection's encoder, and again if a refit has replaced that."""
+        while True:
+            encoder = self._state.definition.encoder
+            if encoder.unit is None:  # the first write may have come since
+                encoder = self._state.refresh().encoder
+            try:
+                return search(encoder)
+            except _StartAgain:
+                pass
+            except InvalidInput:  # perhaps only for a recipe that has been replaced
+                if self._state.refresh().encoder is encoder:
+                    raise
 
     def _search(
         self, encoder: Encoder, queries: Sequence[Query], options: SearchOptions
@@ -124,45 +130,45 @@ class Searcher:
     def _hits(
         self, encoder: Encoder, request: Request, vectors: Vectors, queries: int
     ) -> list[Hits]:
-        try:
-            with self._state.pool.session() as session:
-                answers = self._answers(session, encoder, request, vectors, queries)
-        except ConnectionLost:  # it may have died while it was idle
-            with self._state.pool.session() as session:
-                answers = self._answers(session, encoder, request, vectors, queries)
+        def attempt(session: Session, live: Definition, cache: BucketCache | None) -> list[Answer]:
+            arguments = session, live, request, vectors
+            backend = CachedBackend(cache, *arguments) if cache else SearchBackend(*arguments)
+            if request.keys is None:
+                with suppress(Restricted):
+                    return backend.run(planner.plan(live.index, request, vectors))
+            return backend.run_in_sql()
+
+        kind = BucketCache if request.keys is None else None
+        answers = self._served(encoder, attempt, kind, queries)
         scaled = (encoder.unit or 1.0).__mul__
         return [Hits(map(Hit, a.keys, map(scaled, a.distances), a.metadata)) for a in answers]
 
-    def _answers(
-        self, session: Session, encoder: Encoder, request: Request, vectors: Vectors, queries: int
-    ) -> list[Answer]:
-        """Choose a backend and run the plan on it, until the server has no objection."""
-        in_sql, cache_misses = request.keys is not None, 0
-        while True:
-            definition: Definition = self._state.definition
-            if definition.encoder is not encoder:
-                raise _StartAgain
-            arguments = session, definition, request, vectors
-            # Under a stream of writes the cache may never be current. The server always is.
-            usable = cache_misses < 2 and not in_sql
-            cache = self._caches.get(session, definition, queries, BucketCache) if usable else None
-            backend = CachedBackend(cache, *arguments) if cache else SearchBackend(*arguments)
-            try:
-                if in_sql:
-                    return backend.run_in_sql()
-                return backend.run(planner.plan(definition.index, request, vectors))
-            except Restricted:
-                in_sql = True
-            except DefinitionChanged:
-                self._caches.drop(definition.collection_id)
-                self._state.reload(session)
-            except CacheBehind as behind:
-                assert cache is not None
-                cache_misses += 1
-                if behind.doubtful is None:
-                    self._caches.catch_up(session, cache)
-                else:
-                    cache.forget_empty(session, behind.doubtful)
+    def _served(
+        self, encoder: Encoder, attempt: Callable[..., T], kind: type[Cache] | None, queries: int
+    ) -> T:
+        """Run `attempt`, with any cache of this `kind`, until the server has no objection."""
+
+        def attempts(session: Session) -> T:
+            cache_misses = 0
+            while (live := self._state.definition).encoder is encoder:
+                # Under a stream of writes the cache may never be current. The server always is.
+                usable = kind if cache_misses < 2 else None
+                cache = self._caches.get(session, live, queries, usable) if usable else None
+                try:
+                    return attempt(session, live, cache)
+                except DefinitionChanged:
+                    self._caches.drop(live.collection_id)
+                    self._state.reload(session)
+                except CacheBehind as behind:
+                    assert cache is not None
+                    cache_misses += 1
+                    if isinstance(cache, BucketCache) and behind.doubtful is not None:
+                        cache.forget_empty(session, behind.doubtful)
+                    else:
+                        self._caches.catch_up(session, cache)
+            raise _StartAgain
+
+        return self._state.pool.retrying(attempts)
 
     def _finished(
         self, encoder: Encoder, query: PointSet | None, hits: Hits, options: SearchOptions
@@ -174,7 +180,7 @@ class Searcher:
                 found = self.records([hit.key for hit in hits[start : start + _SETS_AT_ONCE]])
                 sets = [query, *(PointSet(one.points, one.weights) for one in found.values())]
                 first, *others = encoder.embedding.aligned(encoder.normalized(sets))
-                distances = rerank.distances(options.rerank, first, others, options.page.stop)
+                distances = set_distances(options.rerank, first, others, options.page.stop)
                 reranked += [
                     Hit(key, distance, dict(one.metadata or {}))
                     for (key, one), distance in zip(found.items(), distances, strict=True)

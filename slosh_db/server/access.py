@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from sqlalchemy import Engine
 
 from slosh_db.errors import InvalidInput
-from slosh_db.storage import address
+from slosh_db.storage import address, engines
 from slosh_db.storage.pool import Pool
 
 if TYPE_CHECKING:
@@ -25,11 +25,11 @@ class Access:
         if isinstance(target, Engine) and target.dialect.driver == "psycopg":
             if target.dialect.is_async:
                 raise InvalidInput("connect needs a synchronous Engine, or its URL")
-            self.params = cache(partial(address.params_of, target))
+            self.params = cache(partial(engines.params_of, target))
             self.pool = Pool(target, owned=False)
             return
         # COPY needs psycopg 3, so an engine with another driver only shows the way.
-        place = address.params_of(target) if isinstance(target, Engine) else address.locate(target)
+        place = engines.params_of(target) if isinstance(target, Engine) else address.locate(target)
         if isinstance(place, Path):
             from slosh_db.server import embedded
 
@@ -38,7 +38,8 @@ class Access:
             self.params = self.server.params
         else:
             self.params = place.copy
-        engine = address.engine_for(self.params, self.server.log if self.server else None)
+        params, log = self.params, self.server.log if self.server else None
+        engine = engines.engine_for(lambda: address.connect(params(), log))
         if isinstance(target, Engine) and target.get_execution_options().get("postgresql_readonly"):
             engine.update_execution_options(postgresql_readonly=True)
         self.pool = Pool(engine, owned=True)

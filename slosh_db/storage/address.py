@@ -1,9 +1,10 @@
-"""Where a database is, and an engine for it. No error here repeats a password."""
+"""Where a database is, and connecting to it. No error here repeats a password."""
 
 import os
 import re
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode
@@ -12,10 +13,8 @@ import psycopg
 from platformdirs import user_data_path
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from psycopg.pq import Conninfo, PGconn, Ping
-from sqlalchemy import Engine, create_engine
 
 from slosh_db.errors import InvalidInput, ServerError
-from slosh_db.storage import errors
 
 Params = dict[str, Any]
 
@@ -24,10 +23,6 @@ _DEFAULTS: Params = {
     "fallback_application_name": "slosh-db",
     "keepalives_idle": 60,
 }
-
-_IDENTITY = """
-    SELECT current_database()::text, current_user::text, current_setting('port'),
-           extract(epoch FROM pg_postmaster_start_time())::text"""
 
 
 def locate(target: str | os.PathLike[str] | None) -> Path | Params:
@@ -42,41 +37,9 @@ def locate(target: str | os.PathLike[str] | None) -> Path | Params:
         r"://|^postgres\w*:|\b(host|dbname|password)=", target
     ):
         return _parse(target.strip())
+    if find_spec("fcntl") is None:
+        raise InvalidInput("the embedded server does not run on Windows: give a postgresql:// URL")
     return Path(target).expanduser().resolve()
-
-
-def params_of(engine: Engine) -> Params:
-    """libpq's parameters for the database and the role that the engine itself reaches.
-
-    The URL does not tell: `connect_args`, a `creator` or an event may overrule it.
-    """
-    if engine.dialect.name != "postgresql":
-        raise InvalidInput(f"the engine must be for PostgreSQL, not {engine.dialect.name}")
-    url = engine.url
-    params = url.translate_connect_args(username="user", database="dbname")
-    params |= {name: ",".join(values) for name, values in url.normalized_query.items()}
-    if engine.dialect.is_async:
-        return params
-    # A copy of the pool, whose own connections may be all taken.
-    spare = engine.pool.recreate()
-    try:
-        with closing(spare.connect()) as lent, closing(lent.cursor()) as cursor:
-            cursor.execute(_IDENTITY)
-            identity = tuple(cursor.fetchone() or ())
-            if hasattr(info := getattr(lent.driver_connection, "info", None), "password"):
-                params = libpq_params(info)
-    except engine.dialect.loaded_dbapi.Error as error:
-        raise errors.ours(error) from error
-    finally:
-        spare.dispose()
-    if engine.dialect.driver != "psycopg":
-        with _connect(params) as own:
-            if own.execute(_IDENTITY).fetchone() != identity:
-                raise InvalidInput(
-                    f"this {engine.dialect.driver} engine reaches a database, or takes on a role, "
-                    "that its parameters do not name. Give an engine for psycopg 3, or a URL"
-                )
-    return params
 
 
 def public_url(params: Params) -> str:
@@ -84,16 +47,6 @@ def public_url(params: Params) -> str:
     rest = {name: value for name, value in params.items() if "password" not in name}
     database = quote(rest.pop("dbname", ""), safe="")
     return f"postgresql:///{database}?{urlencode(rest, quote_via=quote, safe='/')}".rstrip("?")
-
-
-def engine_for(params: Callable[[], Params], server_log: Callable[[], str] | None) -> Engine:
-    """`server_log` is given for an embedded server."""
-
-    def connect() -> psycopg.Connection[Any]:
-        return _connect(params(), server_log)
-
-    # No cap on connections: a rebuild needs two at once, so a cap could starve it.
-    return create_engine("postgresql+psycopg://", creator=connect, max_overflow=-1)
 
 
 def libpq_variables() -> set[str]:
@@ -116,9 +69,7 @@ def turns_clients_away(params: Params) -> bool:
         return PGconn.ping(os.fsencode(make_conninfo(**_DEFAULTS | params))) == Ping.REJECT
 
 
-def _connect(
-    params: Params, server_log: Callable[[], str] | None = None
-) -> psycopg.Connection[Any]:
+def connect(params: Params, server_log: Callable[[], str] | None = None) -> psycopg.Connection[Any]:
     given: Params = _DEFAULTS | params | {"client_encoding": "utf8"}
     try:
         with _without_service() if server_log else nullcontext():

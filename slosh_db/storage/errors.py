@@ -1,11 +1,6 @@
 """Turn the errors of PostgreSQL, psycopg and SQLAlchemy into ours."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-
-import psycopg
-from sqlalchemy import exc
 
 from slosh_db.errors import (
     AlreadyExists,
@@ -37,20 +32,6 @@ _BY_STATE: dict[str, type[SloshError]] = {
     "40P01": Conflict,
     "55P03": Conflict,
 }
-
-
-@contextmanager
-def translated() -> Iterator[None]:
-    try:
-        yield
-    except exc.DBAPIError as error:
-        raise_lost_interrupt(error)
-        raise ours(error.orig or error) from error
-    except exc.TimeoutError as error:
-        raise ServerError(f"the engine's pool has no free connection: {error}") from error
-    except (exc.SQLAlchemyError, psycopg.Error) as error:
-        raise_lost_interrupt(error)
-        raise ours(error) from error
 
 
 def raise_lost_interrupt(error: BaseException | None) -> None:

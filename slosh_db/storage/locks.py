@@ -1,4 +1,4 @@
-"""Waiting for a collection's locks. sql/locks.sql says what each one guards."""
+"""Waiting for a collection's locks. sql/core/locks.sql says what each one guards."""
 
 import time
 from itertools import count

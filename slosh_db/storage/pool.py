@@ -1,6 +1,5 @@
 """Lend out an engine's connections as sessions."""
 
-import os
 import threading
 import weakref
 from collections import Counter
@@ -11,11 +10,13 @@ from typing import Any, TypeVar
 import psycopg
 import sqlalchemy.pool
 from psycopg.pq import TransactionStatus
-from sqlalchemy import Connection, Engine
+from sqlalchemy import Engine
 
+from slosh_db.base import forks
 from slosh_db.errors import InvalidInput, SchemaError, ServerError
 from slosh_db.storage import errors, schema
-from slosh_db.storage.errors import ConnectionLost, translated
+from slosh_db.storage.engines import translated
+from slosh_db.storage.errors import ConnectionLost
 from slosh_db.storage.session import ServerTraits, Session
 
 T = TypeVar("T")
@@ -92,15 +93,6 @@ class Pool:
                 return session.value(query, **params)
 
         return self.retrying(work)
-
-    @contextmanager
-    def begin(self) -> Iterator[Connection]:
-        """A SQLAlchemy transaction, for work that applications also do on their own connections."""
-        self.inspect()  # notices a restart
-        with translated(), self.engine.connect() as connection:
-            connection.execution_options(isolation_level="READ COMMITTED")
-            with connection.begin():
-                yield connection
 
     def inspect(self) -> schema.Installed | None:
         """Learn what the server is like, and return what it has of our schema."""
@@ -227,4 +219,4 @@ def _after_fork() -> None:
         pool.leave_to_parent()
 
 
-os.register_at_fork(after_in_child=_after_fork)
+forks.register(after_in_child=_after_fork)

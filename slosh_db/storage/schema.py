@@ -1,16 +1,11 @@
 """Tell which schema a database has, and install or upgrade it."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
-import psycopg
-from sqlalchemy import Connection
-from sqlalchemy.exc import DBAPIError
-
+from slosh_db.base import constants
 from slosh_db.errors import SchemaError
 from slosh_db.storage import errors, script
-
-Execute = Callable[[str], Sequence[Sequence[Any]]]
 
 _PARTS = """
     SELECT EXISTS (SELECT FROM pg_tables WHERE schemaname = 'slosh' AND tablename = 'sets'),
@@ -21,19 +16,25 @@ _PARTS = """
                      AND attname = 'embedding')"""
 
 
+class Run(Protocol):
+    """Runs a statement on our connection or on an application's. %s stands for each parameter."""
+
+    def __call__(self, statement: str, /, *params: Any) -> Sequence[Sequence[Any]]: ...
+
+
 class Installed(NamedTuple):
     revision: str
     checksum: str | None
     has_vectors: bool
 
 
-def installed(execute: Execute) -> Installed | None:
-    tables, versioned, has_vectors = execute(_PARTS)[0]
+def installed(run: Run) -> Installed | None:
+    tables, versioned, has_vectors = run(_PARTS)[0]
     if not tables:
         return None
     if not versioned:
         return Installed(script.REVISIONS[0], None, has_vectors)
-    revision, checksum = execute("SELECT * FROM slosh._schema_version()")[0]
+    revision, checksum = run("SELECT * FROM slosh._schema_version()")[0]
     return Installed(revision, checksum, has_vectors)
 
 
@@ -64,31 +65,17 @@ def require_current(found: Installed | None) -> None:
         )
 
 
-def install_with(execute: Execute, upgrade: bool) -> None:
+def install_with(run: Run, upgrade: bool) -> None:
     """Install the schema if there is none. With `upgrade`, also bring an older one up to date."""
-    if not upgrade and installed(execute) is None:
-        execute(f"SELECT pg_advisory_xact_lock({script.INSTALL_LOCK}, 0)::text")
-    if not upgrade and (found := installed(execute)) is not None:
+    if not upgrade and installed(run) is None:
+        run(f"SELECT pg_advisory_xact_lock({constants.LOCK_CLASS}, 0)::text")
+    if not upgrade and (found := installed(run)) is not None:
         require_current(found)
         return
     try:
-        execute(script.install_script())
-    except (psycopg.Error, DBAPIError) as error:
+        run(script.install_script())
+    except Exception as error:  # of any driver
         cause = getattr(error, "orig", None) or error
         if errors.sqlstate(cause) == "55000":
             raise SchemaError(str(errors.ours(cause))) from error
         raise
-
-
-def executor(connection: Connection) -> Execute:
-    """For a SQLAlchemy connection with any driver, which may be an application's own."""
-
-    def execute(statement: str) -> Sequence[Sequence[Any]]:
-        result = connection.exec_driver_sql(statement, execution_options={"no_parameters": True})
-        return result.all() if result.returns_rows else []
-
-    return execute
-
-
-def install(connection: Connection) -> None:
-    install_with(executor(connection), upgrade=False)

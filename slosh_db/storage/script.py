@@ -6,12 +6,10 @@ from functools import cache
 from pathlib import Path
 from textwrap import indent
 
-from slosh_db.storage.statements import SQL_FOLDER
+from slosh_db.storage.statements import SQL_FOLDER, read
 
 # Oldest first. Each after the first has a file in migrations/versions that leads to it.
-REVISIONS = ["0001", "0002"]
-
-INSTALL_LOCK = 1936486144
+REVISIONS = ["0001", "0002", "0003"]
 
 # A function ends with its body, and a comment with its text.
 _STATEMENT = re.compile(r"^CREATE .*?\$\$;$|^COMMENT ON .*?';$", re.MULTILINE | re.DOTALL)
@@ -26,18 +24,17 @@ def migrations_folder() -> Path:
 @cache
 def checksum() -> str:
     """Of all the SQL that is installed. A client runs only against a schema with its own."""
-    files = [*_function_files(), *sorted(SQL_FOLDER.glob("schema/*.sql"))]
-    return hashlib.sha256("".join(path.read_text("utf-8") for path in files).encode()).hexdigest()
+    schema = map(read, sorted(SQL_FOLDER.glob("schema/*.sql")))
+    return hashlib.sha256("".join([_functions(), *schema]).encode()).hexdigest()
 
 
 def install_script() -> str:
-    functions = "\n".join(path.read_text("utf-8") for path in _function_files())
+    functions = _functions()
     definitions = re.findall(_STATEMENT, functions)
     views = _schema_file("views")
     values = {
         "revision": REVISIONS[-1],
         "checksum": checksum(),
-        "install_lock": str(INSTALL_LOCK),
         "function_names": _names("FUNCTION", functions),
         "view_names": _names("VIEW", views),
         "tables": _quoted(_schema_file("tables")),
@@ -49,12 +46,13 @@ def install_script() -> str:
     return re.sub(r"\{([a-z_]+)\}", lambda match: values[match[1]], _schema_file("install"))
 
 
-def _function_files() -> list[Path]:
-    return [*sorted(SQL_FOLDER.glob("*.sql")), *sorted(SQL_FOLDER.glob("embedding/*.sql"))]
+def _functions() -> str:
+    files = sorted(SQL_FOLDER.glob("*/*.sql"))
+    return "\n".join(read(path) for path in files if path.parent.name not in ("queries", "schema"))
 
 
 def _schema_file(name: str) -> str:
-    return (SQL_FOLDER / "schema" / f"{name}.sql").read_text("utf-8")
+    return read(SQL_FOLDER / "schema" / f"{name}.sql")
 
 
 def _revision_step(revision: str) -> str:

@@ -7,16 +7,18 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import psycopg
 from psycopg.adapt import Dumper
 from psycopg.errors import Diagnostic
 from psycopg.pq import Format, TransactionStatus
 from psycopg.rows import tuple_row
-from sqlalchemy.pool import PoolProxiedConnection
 
 from slosh_db.storage import direct, statements, wire
+
+if TYPE_CHECKING:
+    from sqlalchemy.pool import PoolProxiedConnection
 
 Row = tuple[Any, ...]
 
@@ -52,7 +54,7 @@ class _EncodedDumper(Dumper):
 class Session:
     """In autocommit outside `transaction`, which every write needs."""
 
-    def __init__(self, lent: PoolProxiedConnection, server: ServerTraits) -> None:
+    def __init__(self, lent: "PoolProxiedConnection", server: ServerTraits) -> None:
         self.server = server
         self.connection = cast("psycopg.Connection[Row]", lent.driver_connection)
         self._lent = lent
@@ -76,7 +78,10 @@ class Session:
             self._lent.invalidate()
         self._lent.close()
 
-    def execute(self, statement: str, params: Any = None) -> list[Row]:
+    def execute(self, statement: str, /, *params: Any) -> list[Row]:
+        return self._execute(statement, params or None)
+
+    def _execute(self, statement: str, params: Any) -> list[Row]:
         cursor = self._cursor().execute(statement, params, prepare=False, binary=params is not None)
         return cursor.fetchall() if cursor.rownumber is not None else []
 
@@ -90,7 +95,7 @@ class Session:
         return str(self.result(query, params).get_value(0, 0).decode())
 
     def run(self, query: str, /, **params: Any) -> list[Row]:
-        return self.execute(self._statement(query), _adapted(params))
+        return self._execute(self._statement(query), _adapted(params))
 
     def value(self, query: str, /, **params: Any) -> Any:
         rows = self.run(query, **params)
@@ -114,7 +119,7 @@ class Session:
             arrays = ", ".join(f"unnest(%b::{name.replace('%', '%%')}[])" for _, name in types)
             for piece in pieces:
                 params = map(Encoded, wire.column_arrays(piece, [oid for oid, _ in types]))
-                self.execute(f"INSERT INTO slosh.{table} ({columns}) SELECT {arrays}", [*params])
+                self.execute(f"INSERT INTO slosh.{table} ({columns}) SELECT {arrays}", *params)
             return
         with self._cursor().copy(f"COPY slosh.{table} ({columns}) FROM STDIN BINARY") as copy:
             copy.write(wire.COPY_START)
@@ -168,6 +173,8 @@ class Session:
 
 def _widen_send_buffer(connection: psycopg.Connection[Row]) -> None:
     """So that a COPY has data waiting while Python is busy. TCP grows its own buffer."""
+    if not hasattr(socket, "AF_UNIX"):  # Windows
+        return
     with suppress(OSError), socket.socket(fileno=os.dup(connection.fileno())) as link:
         if link.family == socket.AF_UNIX:
             link.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER)

@@ -1,5 +1,6 @@
 """PostgreSQL's binary forms, written and read a whole batch at a time with NumPy."""
 
+import json
 import struct
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -142,6 +143,11 @@ def array_literal(values: Sequence[str]) -> str:
         return "{}"
     escaped = "\0".join(values).replace("\\", "\\\\").replace('"', '\\"')
     return '{"' + escaped.replace("\0", '","') + '"}'
+
+
+def numbers_literal(numbers: Floats) -> str:
+    """Several times quicker than a driver's way with nested lists."""
+    return json.dumps(numbers.tolist(), separators=(",", ":")).replace("[", "{").replace("]", "}")
 
 
 @lru_cache(maxsize=1024)

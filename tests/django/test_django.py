@@ -14,7 +14,7 @@ from scipy.spatial.distance import directed_hausdorff
 from slosh_db import InvalidInput, Record
 from slosh_db.django import SetField, nearest, neighbors, within
 from slosh_db.embedding import SlicedWasserstein
-from slosh_db.maintain import background
+from slosh_db.maintain.index import background
 
 RECORDS = [Record(i, one.points) for i, one in enumerate(blobs(60))]
 QUERY = RECORDS[0].points

@@ -11,7 +11,7 @@ from trjtrypy.featureMappings import curve2vec
 from slosh_db import InvalidInput
 from slosh_db.base.oporp import Binning
 from slosh_db.base.points import PointSet
-from slosh_db.embedding import Covariance, FSPool, GeM, Hyperplane, MinDist, mindist
+from slosh_db.embedding import Covariance, FSPool, GeM, Hyperplane, MinDist
 from slosh_db.embedding.normalize import normalized
 
 BOX = [[0, 0], [1, 1]]
@@ -49,7 +49,7 @@ def test_mindist_of_points_is_the_nearest_point(random):
 
 @pytest.mark.parametrize("work", [10**6, 100])
 def test_mindist_of_polylines_matches_trjtrypy(random, monkeypatch, work):
-    monkeypatch.setattr(mindist, "WORK_NUMBERS", work)
+    monkeypatch.setattr("slosh_db.embedding.mindist.sets.WORK_NUMBERS", work)
     landmarks, tracks = random.normal(size=(25, 2)), random.normal(size=(2, 9, 2)).cumsum(axis=1)
     vectors = MinDist(2, landmarks=landmarks, polyline=True).embed_many(tracks)
     assert np.allclose(5 * vectors, curve2vec(landmarks, tracks))

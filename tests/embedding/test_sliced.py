@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from slosh_db import InvalidInput
-from slosh_db.embedding import SlicedWasserstein, sliced
+from slosh_db.embedding import SlicedWasserstein
+from slosh_db.embedding.sliced import wasserstein
 
 random = np.random.default_rng(0)
 
@@ -92,7 +93,7 @@ def test_batches_and_large_sets_agree_with_single_ones(monkeypatch):
     sets = [*digit_queries()[:30], random.normal(size=(3001, 2)), [[1, 2]]]
     singly = [embedding.embed(points) for points in sets]
     assert np.allclose(embedding.embed_many(sets), singly)
-    monkeypatch.setattr(sliced, "WORK_NUMBERS", 5000)  # now the large set goes slice by slice
+    monkeypatch.setattr(wasserstein, "WORK_NUMBERS", 5000)  # the large set goes slice by slice
     assert np.allclose(embedding.embed_many(sets), singly)
     assert np.allclose(embedding.embed(sets[-2], np.ones(3001)), singly[-2])
 

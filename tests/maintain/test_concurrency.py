@@ -12,10 +12,11 @@ from psycopg.conninfo import make_conninfo
 
 import slosh_db
 from slosh_db import Record
+from slosh_db.base import constants
 from slosh_db.base.points import PointSet
-from slosh_db.maintain import upkeep, write
-from slosh_db.maintain.batches import Entry
-from slosh_db.search.backends import SearchBackend
+from slosh_db.maintain.write import transactions
+from slosh_db.maintain.write.batches import Entry
+from slosh_db.search.backend import SearchBackend
 
 STEADY = blobs(1200, seed=9, prefix="steady")
 PUT = "SELECT slosh.put(%s, %s, %s::float8[])"
@@ -114,7 +115,7 @@ def test_an_old_snapshot_cannot_write_into_an_old_generation(shapes, url):
 
 
 def test_an_open_writer_delays_a_rebuild_but_nobody_else(shapes, url, sql, monkeypatch, caplog):
-    monkeypatch.setattr(upkeep, "_PATIENCE", 0.2)
+    monkeypatch.setattr(constants, "PATIENCE_SECONDS", 0.2)
     shapes.upsert(STEADY[:10])
     with ThreadPoolExecutor(1) as thread, psycopg.connect(url) as slow:
         slow.execute(PUT, [shapes.name, "slow", POINT])
@@ -189,7 +190,7 @@ def test_a_delete_that_waits_for_a_replace_still_deletes(shapes, sql, url):
             someone_waits(sql)
             return removing
 
-        assert write.shared(shapes._state, replace).result().fetchone() == (1,)
+        assert transactions.shared(shapes._state, replace).result().fetchone() == (1,)
     assert (shapes.count(), shapes.check()) == (0, [])
 
 

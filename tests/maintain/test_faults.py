@@ -14,7 +14,7 @@ from servers import kill_server
 
 import slosh_db
 from slosh_db import InvalidInput, Record, ServerError, formats
-from slosh_db.maintain import upkeep
+from slosh_db.base import constants
 
 RECORDS = blobs(9500)
 
@@ -191,7 +191,7 @@ def test_a_stream_that_loses_its_connection_stores_nothing(own):
 
 def test_a_build_that_fails_changes_nothing(own):
     db, collection = own
-    collection.upsert(RECORDS[: upkeep.SMALLEST_INDEXED])
+    collection.upsert(RECORDS[: constants.SMALLEST_INDEXED])
 
     def fail(stage, done, total):
         if stage == "hashing":
@@ -200,7 +200,7 @@ def test_a_build_that_fails_changes_nothing(own):
     with pytest.raises(KeyboardInterrupt):
         collection.reindex("Sign", progress=fail)
     assert type(collection.info().hashing).__name__ == "KMeans"
-    assert_no_leftovers(db, upkeep.SMALLEST_INDEXED)
+    assert_no_leftovers(db, constants.SMALLEST_INDEXED)
 
 
 @pytest.mark.parametrize("written_since", [False, True])

@@ -20,7 +20,6 @@ from scipy.spatial.distance import cdist, pdist
 
 from slosh_db import Hit, Record
 from slosh_db.embedding import presets
-from slosh_db.maintain import upkeep
 
 STEADY = blobs(1200, seed=9, prefix="steady")
 PUT = "SELECT slosh.put(%s, %s, %s::float8[])"
@@ -89,12 +88,7 @@ def test_the_bounds_of_exact_search_hold_on_awkward_data(shapes, sql, records):
         truth.assert_exact(hits, points, tolerance=1e-5 * np.abs(points).max() + 1e-110)
 
 
-def test_if_needed_follows_pythons_rule(shapes, sql):
-    for count in (0, 999, 1000, 1199, 1200, 2399, 2400):
-        for indexed in (None, 0, 600, 1200):
-            found = sql.execute("SELECT slosh._outgrown(%s, %s)", [count, indexed]).fetchone()[0]
-            assert found == upkeep.outgrown(count, indexed)
-
+def test_if_needed_builds_at_a_thousand_sets_and_at_each_doubling(shapes, sql):
     shapes.upsert(STEADY[:999], index=False)
     assert reindex(sql, shapes.name, if_needed=True) is False
     shapes.upsert(STEADY, index=False)
@@ -216,7 +210,7 @@ def test_a_preset_learns_at_each_doubling_as_in_python(db, name, sql):
     for count, due in [(1, False), (2, True), (3, False), (100, True), (199, False), (200, True)]:
         put_all(sql, name, records[done:count])
         done = count
-        assert upkeep.needs_refit(db.collection(name)._state.definition, count) == due
+        assert (db.collection(name).info().reindex_advice is not None) == due
         assert reindex(sql, name, if_needed=True) == due
     collection = db.collection(name)
     assert (fitted_on(sql, name), indexes(sql, name), collection.check()) == (200, [], [])

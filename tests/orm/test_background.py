@@ -12,20 +12,21 @@ from helpers import one_node, wait_for
 from sqlalchemy import insert
 from sqlalchemy.orm import Session
 
-from slosh_db.maintain import background
+from slosh_db.base import constants
+from slosh_db.maintain.index import background
 from slosh_db.orm import nearest
 
 pytestmark = one_node
 
 SMALL = "SlicedWasserstein(slices=4, quantiles=4)"
 BUILDERS = (
-    f"SELECT pid FROM pg_stat_activity WHERE application_name = '{background.APPLICATION_NAME}'"
+    f"SELECT pid FROM pg_stat_activity WHERE application_name = '{constants.BACKGROUND_NAME}'"
 )
 
 # Writes 1,100 rows, waits until the build is stuck behind the test's lock, and then forks or exits.
 PROGRAM = f"""
 import os, sys, time, numpy, psycopg, slosh_db.orm, sqlalchemy as sa, sqlalchemy.orm as orm
-from slosh_db.maintain import background
+from slosh_db.maintain.index import background
 background._PAUSE = 0.05
 url, name, ending = sys.argv[1:]
 class Base(orm.DeclarativeBase): pass

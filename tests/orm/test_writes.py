@@ -14,8 +14,8 @@ from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import Session
 
 from slosh_db.orm import nearest
-from slosh_db.orm.shared import encoders
-from slosh_db.orm.shared.search import checked_query, packed
+from slosh_db.orm_shared import client_vectors
+from slosh_db.orm_shared.search import checked_query, packed
 
 SETS = [record.points for record in blobs(30)]
 
@@ -86,7 +86,7 @@ def test_a_row_that_the_server_changes_gets_its_own_vector(scan, engine, sql, db
 
 
 def test_an_outdated_encoder_is_passed_over(scan, engine, db, name, monkeypatch):
-    monkeypatch.setattr(encoders, "_TRUSTED_SECONDS", 3600)
+    monkeypatch.setattr(client_vectors, "_TRUSTED_SECONDS", 3600)
     with Session(engine) as session:
         for points in SETS[:3]:
             session.add(scan(points=points))
@@ -105,12 +105,12 @@ def test_an_outdated_encoder_is_passed_over(scan, engine, db, name, monkeypatch)
     assert collection.check() == []
 
 
-def test_an_offer_of_another_length_is_passed_over(scan, sql, db, name):
+def test_a_stashed_vector_of_another_length_is_passed_over(scan, sql, db, name):
     sql.execute(f"INSERT INTO {name} (points) VALUES ('{{{{0,0}}}}')")
     with sql.transaction():
         sql.execute(
-            "SELECT slosh._offer(encode(sha256(array_send('{{1,2}}'::float8[])), 'hex')"
-            " || slosh._stamp(slosh._collection(%s)) || '[1,2,3];')",
+            "SELECT slosh._stash(encode(sha256(array_send('{{1,2}}'::float8[])), 'hex')"
+            " || slosh._version_tag(slosh._collection(%s)) || '[1,2,3];')",
             [name],
         )
         sql.execute(f"INSERT INTO {name} (points) VALUES ('{{{{1,2}}}}')")

@@ -8,7 +8,7 @@ from helpers import BruteForce, digit_queries, digit_records, keys, one_node, so
 
 import slosh_db
 from slosh_db import Record
-from slosh_db.search.backends import SearchBackend
+from slosh_db.search.backend import SearchBackend
 
 QUERIES = digit_queries()
 PUT = "SELECT slosh.put(%s, %s, %s::float8[])"

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from slosh_db import InvalidInput
 from slosh_db.base.points import PointSet
-from slosh_db.search import rerank
+from slosh_db.search.rerank.distances import DISTANCES, set_distances
 
 
 def chamfer(a, b):
@@ -51,7 +51,7 @@ def test_a_batch_gives_the_textbook_distances(name, sizes, dim, offset, weighted
         for n in sizes
     )
     expected = [TEXTBOOK[name](query, other) for other in others]
-    assert rerank.distances(name, query, others) == pytest.approx(expected, rel=1e-9)
+    assert set_distances(name, query, others) == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.parametrize("name", ["chamfer", "hausdorff"])
@@ -61,7 +61,7 @@ def test_large_sets_far_from_the_origin_keep_their_accuracy(name, dim):
     query = PointSet(6e6 + 100 * random.normal(size=(1500, dim)))
     others = [PointSet(query.points[:n] + 1e-4 * random.normal(size=dim)) for n in (5, 300, 1500)]
     expected = [TEXTBOOK[name](query, other) for other in others]
-    assert rerank.distances(name, query, others) == pytest.approx(expected, rel=1e-9)
+    assert set_distances(name, query, others) == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.parametrize("name", ["chamfer", "hausdorff"])
@@ -76,24 +76,24 @@ def test_the_nearest_k_stay_exact_when_the_rest_are_ruled_out(name, noise, scale
         for spread in [0, *spreads]
     )
     expected = np.array([TEXTBOOK[name](query, other) for other in others])
-    found = np.array(rerank.distances(name, query, others, k=5))
+    found = np.array(set_distances(name, query, others, k=5))
     kept = np.isfinite(found)
     assert kept[expected <= np.sort(expected)[4]].all() and kept.sum() <= 12
     assert found[kept] == pytest.approx(expected[kept], rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("name", rerank.DISTANCES)
+@pytest.mark.parametrize("name", DISTANCES)
 def test_a_set_is_at_zero_from_itself_whatever_weighs_nothing(name):
     points = 1e7 + np.random.default_rng(0).normal(size=(30, 3))
     padded = PointSet(np.vstack([points, np.zeros(3)]), np.append(np.ones(30), 0))
-    assert rerank.distances(name, PointSet(points), [padded]) == pytest.approx([0], abs=1e-7)
-    assert rerank.distances(name, padded, []) == []
+    assert set_distances(name, PointSet(points), [padded]) == pytest.approx([0], abs=1e-7)
+    assert set_distances(name, padded, []) == []
 
 
 def test_only_the_walks_tell_a_path_from_its_reverse():
     path = np.array([[0.0], [1], [3]])
     found = {
-        name: rerank.distances(name, PointSet(path), [PointSet(path[::-1])])[0] for name in TEXTBOOK
+        name: set_distances(name, PointSet(path), [PointSet(path[::-1])])[0] for name in TEXTBOOK
     }
     assert found == {"chamfer": 0, "hausdorff": 0, "frechet": 3, "dtw": 6}
 
@@ -102,4 +102,4 @@ def test_only_the_walks_tell_a_path_from_its_reverse():
 def test_quadratic_reranks_refuse_huge_sets(name):
     huge = PointSet(np.zeros((40_000, 1)))
     with pytest.raises(InvalidInput, match="not 40000 x 40000"):
-        rerank.distances(name, huge, [huge])
+        set_distances(name, huge, [huge])

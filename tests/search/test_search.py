@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist, directed_hausdorff
 
 from slosh_db import Hit, Record
 from slosh_db.embedding import SlicedWasserstein
-from slosh_db.search.backends import SearchBackend
+from slosh_db.search.backend import SearchBackend
 
 QUERIES = digit_queries()
 

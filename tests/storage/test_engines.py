@@ -16,7 +16,7 @@ from sqlalchemy import URL, StaticPool, create_engine, event
 import slosh_db
 from slosh_db import InvalidInput, Record, ServerError
 from slosh_db.cli import main
-from slosh_db.maintain import upkeep
+from slosh_db.maintain.index import rebuild
 
 pytestmark = one_node
 RECORDS = blobs(1100)
@@ -144,7 +144,7 @@ def test_records_reconnects(url, shapes, sql):
 
 @pytest.mark.parametrize("quick_to_count", [20_000, 0], ids=["small", "large"])
 def test_short_lived_clients_rebuild_at_each_doubling(url, shapes, monkeypatch, quick_to_count):
-    monkeypatch.setattr(upkeep, "_QUICK_TO_COUNT", quick_to_count)
+    monkeypatch.setattr(rebuild, "_QUICK_TO_COUNT", quick_to_count)
     shapes.upsert(RECORDS[:1000])
     shapes.upsert(blobs(950, prefix="more"), index=False)
     for turn in range(20):

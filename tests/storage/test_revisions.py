@@ -1,9 +1,11 @@
 """The SQL changes only with a new revision, and a released revision never does."""
 
 import hashlib
+import tomllib
 
 import psycopg
 import pytest
+import release
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from helpers import POINT
@@ -24,6 +26,23 @@ def test_each_revisions_file_is_as_recorded():
     assert [[path.name[:4], hashlib.sha256(path.read_bytes()).hexdigest()] for path in files] == [
         line[:2] for line in recorded()
     ]
+
+
+@pytest.mark.parametrize("commit", release.COMMITS)
+def test_a_released_revision_is_never_edited(commit):
+    for path in release.git("ls-tree", "--name-only", commit, "migrations/versions/").split():
+        assert (release.ROOT / path.decode()).read_bytes() == release.git(
+            "show", commit.encode() + b":" + path
+        )
+
+
+def test_the_version_has_risen_since_each_release():
+    def version(text):
+        return [int(part) for part in tomllib.loads(text)["project"]["version"].split(".")]
+
+    today = version((release.ROOT / "pyproject.toml").read_text())
+    for commit in release.COMMITS:
+        assert version(release.git("show", f"{commit}:pyproject.toml").decode()) < today
 
 
 def test_the_sql_is_that_of_the_last_revision():

@@ -7,6 +7,8 @@ from importlib import import_module
 from slosh_db.cli import main
 
 MODULES = ["", ".embedding", ".hashing", ".formats", ".orm"]
+if hasattr(import_module("slosh_db"), "Hits"):  # from 705079d on
+    MODULES += [".django", ".evaluation", ".plots", ".sklearn"]
 BY_PATH = [".orm.column:PointsType", ".evaluation:evaluate", ".evaluation:Measurement"]
 # What collections use of these classes is no part of the manual.
 INTERNAL = {"Embedding", "HashFamily"}

@@ -1,4 +1,4 @@
-"""The released code, taken from the repository's history."""
+"""The code of each release, taken from the repository's history."""
 
 import io
 import os
@@ -8,17 +8,23 @@ import tarfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-COMMIT = "3fe52fa"
+COMMITS = ["3fe52fa", "705079d"]
 
 
-def unpack(folder):
-    archive = subprocess.run(
-        ["git", "archive", COMMIT, "slosh_db", "migrations", "docs", "README.md"],
-        cwd=ROOT,
-        capture_output=True,
-    )
-    assert archive.returncode == 0, f"these tests need a clone with commit {COMMIT} in its history"
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+def git(*arguments):
+    ran = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True)
+    assert ran.returncode == 0, f"these tests need a clone with {COMMITS} in its history"
+    return ran.stdout
+
+
+def pages():
+    """(commit, path) for each page of a release's manual that has examples to run."""
+    found = git("grep", "-lE", "^```(python|sql|bash)$", *COMMITS, "--", "README.md", "docs")
+    return [tuple(line.split(":")) for line in found.decode().split()]
+
+
+def unpack(commit, folder):
+    with tarfile.open(fileobj=io.BytesIO(git("archive", commit))) as files:
         files.extractall(folder, filter="data")
     return folder
 

@@ -1,10 +1,12 @@
-"""A program for the release: it fills a database, and prints what it then reads from it.
+"""A program for each release: it fills a database, and prints what it then reads from it.
 
 `contents` also runs under today's code, to read the same after an upgrade.
 """
 
 import json
+import pickle
 import sys
+from pathlib import Path
 
 import psycopg
 from helpers import FAMILIES, blobs
@@ -23,6 +25,9 @@ RECIPES = {
         for kind in ("MinDist", "Hyperplane", "FSPool", "GeM", "Covariance")
     },
 }
+
+HAS_PRESETS = hasattr(slosh_db.Collection, "containing")
+PRESETS = {"shapes": 2, "rotated-shapes": 3, "features": 8, "tracks": 2, "parts": 24}
 
 APPLICATION = """
     CREATE TABLE scans (id integer PRIMARY KEY, tenant integer, points float8[]);
@@ -46,6 +51,10 @@ def fill(db):
         records = blobs(1000 if name in FAMILIES else 40)
         records[1] = Record("é weighted", [[0, 0], [1, 2], [3, 1]], {"a": [None]}, [1, 0, 2.5])
         db.create_collection(name, 2, **recipe).upsert(records)
+    for preset, dim in PRESETS.items() if HAS_PRESETS else ():
+        records = blobs(1000 if preset == "parts" else 100, dim)
+        records[0] = Record("float32", records[0].points.astype("f4").repeat(100, axis=0))
+        db.create_collection(preset, dim, preset=preset).upsert(records)
     db.collection("MinDist").reindex()
     db.create_collection("empty", 3)
     db.create_collection("scans", 2)
@@ -71,6 +80,12 @@ def contents(db):
                 for hits in collection.search_many(queries, recall=recall)
             ],
         }
+        if collection.name == "parts":
+            found["parts"]["covers"] = [
+                [[hit.key, hit.distance] for hit in collection.containing(query[:2], recall=recall)]
+                for query in queries
+                for recall in (1, 0.9)
+            ]
     return found
 
 
@@ -80,3 +95,6 @@ if __name__ == "__main__":
         for ending in ("jsonl", "jsonl.gz", "parquet"):
             formats.write(db.collection("GeM").records(), f"export.{ending}")
         json.dump(contents(db), sys.stdout)
+        used = [db.collection(name).embedding for name in db.collections()]
+        vectors = [one.embed(blobs(1, one.dim)[0].points) for one in used]
+        Path("embeddings.pickle").write_bytes(pickle.dumps((used, vectors)))

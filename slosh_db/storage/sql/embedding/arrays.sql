@@ -78,7 +78,7 @@ DECLARE
     vectors vector[] := '{}';
 BEGIN
     -- Cutting one long vector is several times as quick, where pgvector can hold it.
-    IF cardinality(matrix) <= 16000 THEN
+    IF cardinality(matrix) <= {VECTOR_LENGTH} THEN
         RETURN slosh._pieces(slosh._flat(matrix)::vector, array_length(matrix, 2));
     END IF;
     FOREACH numbers SLICE 1 IN ARRAY matrix LOOP
@@ -148,7 +148,7 @@ RETURNS void LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     as_rows vector[];
 BEGIN
-    IF name ~ '(^|[.])(axes|centroids)$' AND array_length(numbers, 2) <= 16000 THEN
+    IF name ~ '(^|[.])(axes|centroids)$' AND array_length(numbers, 2) <= {VECTOR_LENGTH} THEN
         as_rows := slosh._as_vectors(numbers);
     END IF;
     INSERT INTO slosh.collection_arrays (collection_id, name, numbers, rows)

@@ -1,4 +1,4 @@
--- Coverage. Coverage._embed in slosh_db/embedding/coverage.py gives the arithmetic.
+-- Coverage. Coverage._embed in slosh_db/embedding/learned/coverage.py gives the arithmetic.
 
 -- (points - center) / scale in float32, with the coordinates cut off at -1e9 and 1e9.
 CREATE OR REPLACE FUNCTION slosh._clipped_vectors(points float8[], center float8[], scale float8)
@@ -75,8 +75,8 @@ BEGIN
             WHERE drawn.name = 'centroids'));
 END $$;
 
--- A part, with its points grouped by their nearest landmark. See PartSketch in Python.
-CREATE OR REPLACE FUNCTION slosh._part_sketch(
+-- A part, with its points grouped by their nearest landmark. See PartSummary in Python.
+CREATE OR REPLACE FUNCTION slosh._part_summary(
     collection_id integer, points float8[], weights float8[],
     OUT embedding vector, OUT codes integer[], OUT shares float8[], OUT gaps float8[]
 ) LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan AS $$

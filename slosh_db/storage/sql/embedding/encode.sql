@@ -154,10 +154,10 @@ BEGIN
     IF unit <> 1 THEN
         moved := ARRAY(SELECT slosh._scaled(x, unit) FROM unnest(moved) x);
     END IF;
-    IF 1e17::float8 >= ALL (moved) AND -1e17::float8 <= ALL (moved) THEN
+    IF {VECTOR_NORM}::float8 >= ALL (moved) AND -{VECTOR_NORM}::float8 <= ALL (moved) THEN
         stored := moved::vector;
     END IF;
-    IF stored IS NULL OR vector_norm(stored) > 1e17 THEN
+    IF stored IS NULL OR vector_norm(stored) > {VECTOR_NORM} THEN
         PERFORM slosh._refuse(
             '%s is too far from the collection''s first sets for float32 distances', subject);
     END IF;

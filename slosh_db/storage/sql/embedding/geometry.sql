@@ -1,4 +1,4 @@
--- Local geometry. LocalGeometry._embed in slosh_db/embedding/geometry.py lists the steps.
+-- Local geometry. LocalGeometry._embed in slosh_db/embedding/shape/geometry.py lists the steps.
 -- A grid is one vector, with its last axis running fastest.
 
 -- The mass at each node of the lattice.

@@ -1,4 +1,4 @@
--- The MinDist sketch. See slosh_db/embedding/mindist.py.
+-- The MinDist sketch. See slosh_db/embedding/mindist/sets.py.
 -- It stays in float8, since landmarks may lie far from a set compared with the set's own size.
 
 CREATE OR REPLACE FUNCTION slosh._mindist(

@@ -54,7 +54,7 @@ BEGIN
         RETURN slosh._centered(points, mass);
     ELSIF mode = 'lonlat' THEN
         RETURN slosh._reshaped(ARRAY(
-            SELECT 6371.0088 * unnest(ARRAY[cos(lat) * cos(lon), cos(lat) * sin(lon), sin(lat)])
+            SELECT {EARTH_RADIUS_KM} * unnest(ARRAY[cos(lat) * cos(lon), cos(lat) * sin(lon), sin(lat)])
             FROM (
                 SELECT radians(slosh._scaled(points[i][1], 1)),
                        radians(slosh._scaled(points[i][2], 1))

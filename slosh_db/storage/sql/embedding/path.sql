@@ -1,4 +1,4 @@
--- Paths, resampled at equal steps along their length. See slosh_db/embedding/path.py.
+-- Paths, resampled at equal steps along their length. See slosh_db/embedding/shape/path.py.
 
 CREATE OR REPLACE FUNCTION slosh._resampled_path(points float8[], scales float8[])
 RETURNS float8[] LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$

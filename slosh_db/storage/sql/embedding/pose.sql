@@ -1,4 +1,4 @@
--- Turns a set onto its principal axes. Pose._posed and Pose._blend in slosh_db/embedding/pose.py
+-- Turns a set onto its principal axes. Pose._posed and Pose._blend in slosh_db/embedding/shape/pose.py
 -- list the steps. A 2-D set has a third coordinate of zero, which no turn touches.
 
 -- The eigenvalues of a symmetric 3 x 3 matrix with a trace of at most 1, largest first, and the

@@ -1,6 +1,5 @@
 -- The settings and the first arrays of the embeddings that slosh.create_collection makes.
 -- See slosh_db/embedding/presets.py, and each embedding's _check_options and _draw.
--- A vector of 1,920 numbers shares a page with its key and metadata.
 
 CREATE OR REPLACE FUNCTION slosh._default_settings(
     kind text, dim integer, inner_settings jsonb DEFAULT NULL
@@ -11,24 +10,24 @@ DECLARE
     cells integer := CASE dim WHEN 1 THEN 128 WHEN 2 THEN 32 WHEN 3 THEN 16
         ELSE greatest(8, 960 / slices) END;
     length numeric := slices * cells;
-    centroids integer := least(greatest(1920 / dim, 4), 64);
+    centroids integer := least(greatest({PAGE_NUMBERS} / dim, 4), 64);
 BEGIN
     RETURN jsonb_build_object('kind', kind, 'dim', dim, 'compress', false, 'seed', 0) || CASE kind
         WHEN 'SlicedWasserstein' THEN jsonb_build_object(
             'slices', slices, 'quantiles', cells, 'directions', 'even', 'interpolate', false,
             'reference', NULL, 'slicer', 'linear', 'radius', 1.0,
-            'compress', CASE WHEN length > 1920
-                THEN to_jsonb(ceil(length / ceil(length / 1920))) ELSE 'false' END)
+            'compress', CASE WHEN length > {PAGE_NUMBERS}
+                THEN to_jsonb(ceil(length / ceil(length / {PAGE_NUMBERS}))) ELSE 'false' END)
         WHEN 'LocalGeometry' THEN jsonb_build_object(
             'radius', 0.17, 'regions', CASE dim WHEN 2 THEN 6 ELSE 4 END)
         WHEN 'Pose' THEN jsonb_build_object('inner', inner_settings, 'keep_size', false)
         WHEN 'Whitening' THEN jsonb_build_object('inner', inner_settings, 'axes', 128)
         WHEN 'VLAD' THEN jsonb_build_object(
-            'centroids', centroids, 'axes', least(greatest(1920 / centroids, 2), dim),
+            'centroids', centroids, 'axes', least(greatest({PAGE_NUMBERS} / centroids, 2), dim),
             'softness', 0.15)
-        WHEN 'Coverage' THEN jsonb_build_object('landmarks', least(256 * dim, 1920, 2000000 / dim))
+        WHEN 'Coverage' THEN jsonb_build_object('landmarks', least(256 * dim, {PAGE_NUMBERS}, 2000000 / dim))
         WHEN 'ResampledPath' THEN jsonb_build_object(
-            'points', least(greatest(1920 / dim, 3), 32), 'ends', 8.0)
+            'points', least(greatest({PAGE_NUMBERS} / dim, 3), 32), 'ends', 8.0)
     END;
 END $$;
 

@@ -1,5 +1,5 @@
 -- The Sliced-Wasserstein embedding, and FSPool, which slices along the axes.
--- See slosh_db/embedding/sliced.py and quantiles.py.
+-- See slosh_db/embedding/sliced/wasserstein.py and quantiles.py.
 
 -- With equal weights, a quantile is the inner product of a mask with a run of the sorted values.
 CREATE OR REPLACE FUNCTION slosh._quantile_masks(
@@ -41,7 +41,7 @@ DECLARE
 BEGIN
     SELECT * INTO starts, lengths, masks
     FROM slosh._quantile_masks(cardinality(points), cells, interpolate);
-    IF cardinality(points) > 16000 THEN -- a whole slice does not fit
+    IF cardinality(points) > {VECTOR_LENGTH} THEN -- a whole slice does not fit
         RETURN ARRAY(
             SELECT inner_product(sorted[start:start + vector_dims(mask) - 1]::vector, mask) / factor
             FROM (

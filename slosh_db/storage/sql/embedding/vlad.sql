@@ -1,4 +1,4 @@
--- VLAD. VLAD._embed in slosh_db/embedding/vlad.py lists the steps.
+-- VLAD. VLAD._embed in slosh_db/embedding/learned/vlad.py lists the steps.
 
 -- The points less `mean`, and the midpoints, in float32 and in one unit. `size` is s in that unit.
 CREATE OR REPLACE FUNCTION slosh._vlad_inputs(

@@ -1,4 +1,4 @@
--- Whitening. See slosh_db/embedding/whitening.py.
+-- Whitening. See slosh_db/embedding/learned/whitening.py.
 
 -- Until it has learned its `axes`, it gives the inner vector as it is.
 CREATE OR REPLACE FUNCTION slosh._whitened(

@@ -25,27 +25,18 @@ WHERE id = %(collection)s;
 -- name: delete_all_indexes
 SELECT slosh._delete_indexes(%(collection)s::integer, NULL);
 
--- name: has_old_indexes
-SELECT EXISTS (SELECT FROM slosh.indexes WHERE collection_id = %(collection)s AND id < %(index)s);
+-- name: due
+SELECT * FROM slosh._due(slosh._collection(%(name)s), %(learns)s);
 
--- name: has_old_vectors
-SELECT 1 FROM slosh.vectors
-WHERE collection_id = %(collection)s AND generation < %(generation)s LIMIT 1;
-
--- name: clean_up
-SELECT slosh._clean_up(%(collection)s::integer);
+-- name: delete_leftovers
+SELECT slosh._delete_leftovers(slosh._collection(%(name)s))
+WHERE NOT slosh._restricted(%(collection)s::integer);
 
 -- name: analyze
 ANALYZE (SKIP_LOCKED) slosh.sets, slosh.vectors, slosh.buckets, slosh.index_vectors;
 
 -- name: reindex_in_sql
 SELECT slosh.reindex(%(name)s, %(if_needed)s);
-
--- name: open_transactions
--- Those of this database's other clients that hold a snapshot.
-SELECT l.virtualxid FROM pg_locks l JOIN pg_stat_activity a ON a.pid = l.pid
-WHERE l.locktype = 'virtualxid' AND l.granted AND a.datname = current_database()
-  AND a.backend_xmin IS NOT NULL AND a.pid <> pg_backend_pid();
 
 -- name: delete_later_vectors
 -- What a refit left that was killed between its two commits.

@@ -16,7 +16,7 @@ DECLARE
     grants jsonb;
     old_objects oid[];
 BEGIN
-    PERFORM pg_catalog.pg_advisory_xact_lock({install_lock}, 0);
+    PERFORM pg_catalog.pg_advisory_xact_lock({LOCK_CLASS}, 0);
     IF current_setting('server_version_num')::integer < 150000 THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = 'slosh-db needs PostgreSQL 15 or later';
     ELSIF current_setting('server_encoding') <> 'UTF8' THEN

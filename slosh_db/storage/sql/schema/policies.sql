@@ -1,4 +1,4 @@
--- Row-level security on our own tables: see security.sql. It is on from the start, because nothing
+-- Row-level security on our own tables: see core/security.sql. It is on from the start, because nothing
 -- tells us when an attached table gets a policy. Citus would test it on workers, which lack the
 -- attached tables.
 DO $$

@@ -111,7 +111,7 @@ CREATE TABLE slosh.backlog (
 -- These let one parameter carry many sets, where row-level security rules out COPY.
 CREATE DOMAIN slosh._float8_array AS float8[];
 CREATE DOMAIN slosh._float4_array AS real[];
--- See integer_keys.sql.
+-- See core/integer_keys.sql.
 CREATE DOMAIN slosh.collection_name AS text;
 
 -- Keep rows whole and uncompressed wherever a page can hold them.

@@ -1,0 +1,1 @@
+"""The pooling methods that the SLOSH paper compares itself with."""

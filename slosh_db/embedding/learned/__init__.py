@@ -1,0 +1,1 @@
+"""Embeddings that learn from a collection's sets: whitening, VLAD and coverage."""

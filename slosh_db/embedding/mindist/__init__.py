@@ -1,0 +1,1 @@
+"""MinDist embeddings (Phillips and Tang): distances from fixed landmarks."""

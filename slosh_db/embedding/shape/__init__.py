@@ -1,0 +1,1 @@
+"""Embeddings of shapes and paths: local geometry, pose, and resampling."""

@@ -1,0 +1,1 @@
+"""Building a collection's index again, and refitting its embedding."""

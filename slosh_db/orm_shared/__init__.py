@@ -1,0 +1,1 @@
+"""What the layers for SQLAlchemy and Django have in common. It loads neither library."""

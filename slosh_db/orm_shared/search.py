@@ -1,0 +1,152 @@
+"""The subquery that finds a table's nearest rows, and the rerank of those rows.
+
+Its parts in braces are each ORM's to fill in. `matching` is the ORM's own query for the keys of the
+rows that may be found, so its filters, its criteria and the table's policies all come before the
+top k. The search first takes the nearest sets and keeps those that match, in ever wider rounds.
+Only if too few do are the matching keys listed.
+"""
+
+import json
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from string import Formatter
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from slosh_db.base.points import PointSet, check_set
+from slosh_db.catalog.encoder import Encoder
+from slosh_db.errors import InvalidInput
+from slosh_db.orm_shared import client_vectors
+from slosh_db.orm_shared.spec import CollectionSpec
+from slosh_db.search.options import SearchOptions
+from slosh_db.search.rerank.distances import set_distances
+from slosh_db.storage import schema, script
+from slosh_db.storage.schema import Run
+
+_COLUMN = "CAST(CAST({table} AS text) AS regclass), CAST(CAST({about} AS text) AS jsonb)"
+_POINTS = f"{_COLUMN}, {{tagged}}, {{points}}, {{weights}}"
+BY_POINTS = f"_query_by_points({_POINTS})"
+BY_ROW = f'_query_by_row({_COLUMN}, slosh._key_texts(ARRAY{{row}}) COLLATE "default", {{key}})'
+
+_NAME = r'(?:"[^"]*"|[\w.\[\]])+'
+_WHOLE_TABLE = re.compile(
+    rf"\(SELECT {_NAME}( AS {_NAME})?\s+FROM {_NAME}\s+WHERE {_NAME} IS NOT NULL\)"
+)
+
+# A NULL that has the type of the keys.
+_ALL = "(SELECT ARRAY[id] FROM slosh_matching WHERE false)"
+# These limits limit nothing, but for each the planner counts a tenth of the cost. Or else a listing
+# that seldom runs would have every search of a large table compiled by the JIT.
+_NO_LIMIT = "LIMIT (SELECT CAST(NULL AS bigint))"
+_LISTED = f"ARRAY(SELECT id FROM (TABLE slosh_matching {_NO_LIMIT}) AS listed {_NO_LIMIT})"
+_MATCHES = "hit.id IN (TABLE slosh_matching)"
+
+
+def template(query: str, how: SearchOptions, filtered: bool) -> str:
+    """Rows of (id, distance, place). `query` is BY_POINTS or BY_ROW."""
+    start = (
+        "(WITH slosh_matching (id) AS NOT MATERIALIZED {matching},"
+        f" slosh_query AS MATERIALIZED (SELECT * FROM slosh.{query})"
+    )
+    if how.radius is not None:
+        hits = _hits(how.candidates, "{radius}", how.recall, _ALL)
+        return f"{start} SELECT hit.* FROM slosh_query, {hits} WHERE {_MATCHES})"
+
+    k, offset = how.candidates, _offset(how)
+    sizes = [k + (query == BY_ROW), 3 * k + 10, 30 * k + 200][filtered:]
+    listed = _hits(k, "NULL", how.recall, _LISTED)
+    return (
+        f"{start}, slosh_near AS MATERIALIZED ("
+        f"SELECT id, distance, place FROM slosh_query, unnest(ARRAY{sizes}) AS size, LATERAL ("
+        f"SELECT hit.*, count(*) OVER () AS found FROM {_hits('size', 'NULL', how.recall, _ALL)}"
+        f" WHERE {_MATCHES} ORDER BY place LIMIT {k}) AS page WHERE found >= {k} LIMIT {k})"
+        f" TABLE slosh_near UNION ALL SELECT hit.* FROM slosh_query, {listed}"
+        " WHERE NOT EXISTS (TABLE slosh_near)"
+        + (f" ORDER BY place OFFSET {offset})" if offset else ")")
+    )
+
+
+def shortcut(query: str, how: SearchOptions) -> str | None:
+    """A template that does the same, where `matching` turns out to be the whole table."""
+    if query != BY_POINTS or how.radius is not None:
+        return None
+    return (
+        f"(SELECT * FROM slosh._query_whole_table({_POINTS}, {how.candidates}, {how.recall!r},"
+        " (SELECT ARRAY[id] FROM {matching} AS matching (id) WHERE false))"
+        f" WHERE place > {_offset(how)})"
+    )
+
+
+def is_whole_table(matching: str) -> bool:
+    """Only its SQL tells, since an ORM adds some conditions as it writes that."""
+    return _WHOLE_TABLE.fullmatch(matching) is not None
+
+
+def about(
+    spec: CollectionSpec, key_column: str, points_column: str, schema_name: str | None = None
+) -> str:
+    """See slosh._searched_collection. `schema_name` is given for a tenant's table."""
+    name = spec.collection
+    names = {"declared": name, "unattached": f"{schema_name}.{name}" if schema_name else name}
+    return json.dumps(names | {"dim": spec.dim, "key": key_column, "points": points_column})
+
+
+@lru_cache(256)
+def part_names(template: str) -> list[str]:
+    """In their order, in which each appears once."""
+    return [name for _, name, _, _ in Formatter().parse(template) if name]
+
+
+def checked_query(points: ArrayLike, weights: ArrayLike | None, dim: int) -> PointSet:
+    """A copy, since the search is run later, and the caller may change its arrays meanwhile."""
+    points, weights = check_set(points, weights, dim, "the query")
+    return PointSet(points.copy(), None if weights is None else weights.copy())
+
+
+def packed(query: PointSet) -> dict[str, Any]:
+    """The parameters from which the server embeds the query, if it passes over our vector."""
+    points, weights = (one if one is None else one.astype(">f8").tobytes() for one in query)
+    return {"points": points, "weights": weights}
+
+
+def tagged_vector(run: Run, place: client_vectors.Place, query: PointSet) -> str | None:
+    if (copy := client_vectors.copy_of(run, place)) is not None:
+        return copy.tagged_vector(*query)
+    if (found := schema.installed(run)) is None or found.revision < script.REVISIONS[-1]:
+        schema.require_current(found)
+    return None
+
+
+def reranked(
+    run: Run,
+    place: client_vectors.Place,
+    how: SearchOptions,
+    query: Sequence[Any],
+    candidates: Sequence[Sequence[Any]],
+) -> list[tuple[int, float]]:
+    """The page's positions among `candidates`, with their distances. Sets are (points, weights)."""
+    if not candidates:
+        return []
+    encoder = _encoder(run, place)
+    sets = [encoder.check(points, weights, "a set") for points, weights in (query, *candidates)]
+    first, *others = encoder.embedding.aligned(encoder.normalized(sets))
+    distances = set_distances(str(how.rerank), first, others, how.page.stop)
+    return sorted(enumerate(distances), key=lambda pair: pair[1])[how.page]
+
+
+def _encoder(run: Run, place: client_vectors.Place) -> Encoder:
+    if (copy := client_vectors.copy_of(run, place, fresh=True)) is None:
+        schema.require_current(schema.installed(run))
+        raise InvalidInput(f"a rerank needs a collection that follows the table {place.table}")
+    return copy.encoder
+
+
+def _offset(how: SearchOptions) -> int:
+    """A rerank cuts its page afterwards."""
+    return 0 if how.rerank else int(how.page.start)
+
+
+def _hits(k: int | str, radius: str, recall: float, among: str) -> str:
+    return f"slosh._row_hits(collection, query, {k}, {radius}, {recall!r}, {among}) AS hit"

@@ -1,0 +1,1 @@
+"""Distances between the raw points of sets, for `rerank=`."""

@@ -1,0 +1,161 @@
+-- When to build an index or learn again, and how either goes live while the rest goes on.
+-- slosh_db/maintain/index/rebuild.py does the same from Python.
+
+-- The one rule for when a collection of `size` sets needs a refit, and when a new index: each time
+-- that it has doubled. `learns` says whether the caller could refit its embedding.
+CREATE OR REPLACE FUNCTION slosh._due(
+    collection slosh.collections, learns boolean, OUT size bigint, OUT refit boolean, OUT rebuild boolean
+) LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    live_index integer := collection.index_id;
+    indexed bigint := (SELECT i.size FROM slosh.indexes i WHERE i.id = live_index);
+BEGIN
+    size := slosh._size(collection.id);
+    refit := learns AND size >= greatest(2, 2 * collection.fitted_on);
+    rebuild := size >= greatest({SMALLEST_INDEXED}, 2 * indexed);
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._learns_in_sql(settings jsonb)
+RETURNS boolean LANGUAGE sql STABLE AS $$
+    SELECT settings ->> 'kind' IN ('Whitening', 'VLAD', 'Coverage')
+        AND slosh._python_only_part(settings) IS NULL
+$$;
+
+-- Makes `changed` the live collection. Writers are shut out, and wait until the commit.
+CREATE OR REPLACE FUNCTION slosh._switch(changed slosh.collections, count bigint)
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    -- Citus has no snapshot across nodes, and much to delete would keep the writers waiting.
+    -- The next call deletes it then.
+    delete_now boolean := NOT slosh._distributed() AND count <= 200000;
+BEGIN
+    UPDATE slosh.collections c
+    SET index_id = changed.index_id, generation = changed.generation, version = DEFAULT,
+        -- A first write may have fixed these two meanwhile.
+        unit = coalesce(changed.unit, c.unit), fitted_on = coalesce(changed.fitted_on, c.fitted_on)
+    WHERE c.id = changed.id;
+    IF changed.index_id IS NULL THEN
+        PERFORM pg_advisory_xact_lock(slosh._lock_class('cleanup'), changed.id);
+        PERFORM slosh._delete_indexes(changed.id, NULL);
+    END IF;
+    IF delete_now THEN
+        PERFORM slosh._clean_up(changed.id);
+    END IF;
+END $$;
+
+-- Learns if `learn`, builds if `indexed`, catches up and switches. It needs the rebuild lock.
+CREATE OR REPLACE FUNCTION slosh._rebuild(
+    live slosh.collections, count bigint, learn boolean, indexed boolean, patience float8
+) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    changed slosh.collections := live;
+    refitted boolean;
+    center vector;
+    axes vector[];
+    centroids vector[];
+    radii vector;
+    backlog record;
+BEGIN
+    IF learn THEN
+        changed := slosh._refit(live, count);
+    END IF;
+    refitted := changed.generation <> live.generation;
+    IF indexed AND live.hashing ->> 'kind' = 'Postings' THEN
+        SELECT * INTO changed.index_id, radii FROM slosh._build_postings(changed);
+    ELSIF indexed THEN
+        SELECT * INTO changed.index_id, center, axes, centroids FROM slosh._build_index(changed);
+    END IF;
+    PERFORM slosh._delete_leftovers(live);
+
+    FOR round IN 1..6 LOOP
+        -- A set takes far longer to embed than to hash.
+        backlog := slosh._next_backlog(
+            live.id, round, CASE WHEN refitted THEN 50 ELSE {SHORT_BACKLOG} END, patience);
+        IF refitted THEN
+            PERFORM slosh._embed_sets(changed, backlog.keys);
+        END IF;
+        IF center IS NOT NULL THEN
+            PERFORM slosh._delete_bucket_rows(changed.index_id, backlog.keys);
+            PERFORM slosh._index_sets(
+                changed, changed.index_id, backlog.keys, center, axes, centroids);
+        ELSIF radii IS NOT NULL THEN
+            PERFORM slosh._delete_bucket_rows(changed.index_id, backlog.keys);
+            PERFORM slosh._post_sets(changed, changed.index_id, backlog.keys, radii);
+        END IF;
+        EXIT WHEN backlog.last;
+    END LOOP;
+    PERFORM slosh._switch(changed, count);
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._reindex(collection_id integer, if_needed boolean)
+RETURNS boolean LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+DECLARE
+    patience float8 := CASE WHEN if_needed THEN {PATIENCE_SECONDS} END;
+    collection slosh.collections;
+    family text;
+    due record;
+    learn boolean;
+BEGIN
+    -- The second look is under the lock, as another rebuild may have ended meanwhile.
+    FOR look IN 1..2 LOOP
+        SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id;
+        IF NOT FOUND THEN
+            RAISE no_data_found USING MESSAGE = 'the collection has been dropped';
+        END IF;
+        family := collection.hashing ->> 'kind';
+        due := slosh._due(collection, slosh._learns_in_sql(collection.embedding));
+        -- Python learns at its first write. SQL does at its first reindex, even a plain one.
+        learn := due.refit AND (if_needed OR collection.fitted_on IS NULL);
+
+        IF if_needed AND NOT (family IN ('KMeans', 'Postings') AND (due.rebuild OR learn)) THEN
+            PERFORM slosh._delete_leftovers(collection);
+            RETURN false;
+        ELSIF family NOT IN ('KMeans', 'Postings') THEN
+            RAISE feature_not_supported USING
+                MESSAGE = format(
+                    'collection %s cannot be reindexed in SQL, as it uses %s hashing',
+                    slosh._quoted(collection.name), family),
+                HINT = 'Use slosh reindex or the Python API.';
+        ELSIF look = 1 THEN
+            PERFORM slosh._begin_rebuild(collection_id, patience);
+        END IF;
+    END LOOP;
+    PERFORM slosh._rebuild(
+        collection, due.size, learn, due.rebuild OR collection.index_id IS NOT NULL OR NOT if_needed,
+        patience);
+    RETURN true;
+EXCEPTION WHEN lock_not_available THEN
+    IF NOT if_needed THEN
+        RAISE;
+    END IF;
+    RAISE WARNING '% was not reindexed: a writer or another rebuild is taking long',
+        slosh._quoted(collection.name);
+    RETURN false;
+END $$;
+
+-- Row-level security may hide sets from the caller, and an index needs all. It shows none of them.
+CREATE OR REPLACE FUNCTION slosh._reindex_as_owner(collection_id integer, if_needed boolean)
+RETURNS boolean LANGUAGE plpgsql SECURITY DEFINER SET search_path FROM CURRENT AS $$
+BEGIN
+    IF NOT slosh._session_may('INSERT', 'slosh.buckets') THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = 'slosh.reindex needs the right to insert into slosh.buckets';
+    END IF;
+    RETURN slosh._reindex(collection_id, if_needed);
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh.reindex(collection text, if_needed boolean DEFAULT false)
+RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+    target integer := (slosh._collection(collection)).id;
+BEGIN
+    if_needed := coalesce(if_needed, false);
+    RETURN CASE WHEN row_security_active('slosh.sets')
+        THEN slosh._reindex_as_owner(target, if_needed)
+        ELSE slosh._reindex(target, if_needed) END;
+END $$;
+
+COMMENT ON FUNCTION slosh.reindex(text, boolean) IS
+    'Builds a new index while searches and writes go on, and returns whether it did anything. With '
+    'if_needed it builds only at 1,000 sets and after each doubling, and an embedding that learns '
+    'does so again after each doubling. Writers wait from the end of the call until the commit.';

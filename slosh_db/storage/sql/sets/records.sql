@@ -1,0 +1,148 @@
+-- Reading and counting stored sets, and changing their metadata.
+
+CREATE OR REPLACE FUNCTION slosh._stored_set(collection_id integer, key text)
+RETURNS slosh.sets LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+#variable_conflict use_variable
+DECLARE
+    stored slosh.sets;
+BEGIN
+    SELECT * INTO stored FROM slosh.sets s WHERE s.collection_id = collection_id AND s.key = key;
+    stored.points := coalesce(stored.points, stored.points32);
+    RETURN stored;
+END $$;
+
+-- The points for slosh.sets.points32, or NULL if they are few or float32 would change any.
+CREATE OR REPLACE FUNCTION slosh._as_float32(points float8[])
+RETURNS real[] LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    shorter real[];
+BEGIN
+    IF cardinality(points) < {FEWEST_FOR_FLOAT32} THEN
+        RETURN NULL;
+    END IF;
+    shorter := points;
+    RETURN CASE WHEN shorter::float8[] = points THEN shorter END;
+EXCEPTION WHEN numeric_value_out_of_range THEN
+    RETURN NULL;
+END $$;
+
+-- The keys that the role may see and that match, of `among` or of all.
+CREATE OR REPLACE FUNCTION slosh._matching_keys(
+    collection slosh.collections, filter jsonpath, among text[]
+) RETURNS SETOF text LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_custom_plan SET enable_seqscan = on SET enable_bitmapscan = on AS $$
+DECLARE
+    permitted text[] := slosh._permitted(collection, among);
+BEGIN
+    RETURN QUERY
+    SELECT v.key FROM slosh.vectors v
+    WHERE v.collection_id = collection.id AND v.generation = collection.generation
+      AND (filter IS NULL OR v.metadata @? filter) AND (permitted IS NULL OR v.key = ANY (permitted));
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._sets_by_key(collection_id integer, keys text[])
+RETURNS TABLE (key text, points bytea, metadata text, weights bytea)
+LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    collection slosh.collections;
+    permitted text[];
+BEGIN
+    SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id;
+    permitted := slosh._permitted(collection, keys);
+    RETURN QUERY
+    SELECT s.key, coalesce(array_send(s.points), array_send(s.points32)), s.metadata::text,
+           array_send(s.weights)
+    FROM slosh.sets s
+    WHERE s.collection_id = collection.id AND s.key = ANY (permitted);
+END $$;
+
+-- Counts all sets, also those that the role may not see. The manual says that counts are no secret.
+CREATE OR REPLACE FUNCTION slosh._size(collection_id integer)
+RETURNS bigint LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path FROM CURRENT AS $$
+#variable_conflict use_variable
+BEGIN
+    RETURN (SELECT count(*) FROM slosh.sets s WHERE s.collection_id = collection_id);
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh.count(collection text, filter jsonb DEFAULT NULL)
+RETURNS bigint LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    target slosh.collections := slosh._collection(collection);
+    path jsonpath := slosh._filter(filter);
+BEGIN
+    IF path IS NULL AND NOT slosh._restricted(target.id) THEN
+        RETURN (SELECT count(*) FROM slosh.sets s WHERE s.collection_id = target.id);
+    END IF;
+    RETURN (SELECT count(*) FROM slosh._matching_keys(target, path, NULL));
+END $$;
+
+COMMENT ON FUNCTION slosh.count(text, jsonb) IS 'How many sets match the filter, or are there.';
+
+CREATE OR REPLACE FUNCTION slosh.records(collection text, filter jsonb DEFAULT NULL)
+RETURNS TABLE (key text, points float8[], metadata jsonb, weights float8[])
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    target slosh.collections := slosh._collection(collection);
+    keys text[] := ARRAY(SELECT slosh._matching_keys(target, slosh._filter(filter), NULL));
+BEGIN
+    RETURN QUERY
+    SELECT s.key, coalesce(s.points, s.points32), s.metadata, s.weights FROM slosh.sets s
+    WHERE s.collection_id = target.id AND s.key = ANY (keys) ORDER BY s.key;
+END $$;
+
+COMMENT ON FUNCTION slosh.records(text, jsonb) IS 'The sets that match the filter, in key order.';
+
+-- Locks a set's row, and returns its metadata, or NULL if there is no such set.
+CREATE OR REPLACE FUNCTION slosh._lock_set(collection_id integer, key text)
+RETURNS jsonb LANGUAGE plpgsql AS $$
+#variable_conflict use_variable
+DECLARE
+    stored jsonb;
+BEGIN
+    -- Waiting for a bulk writer misses the row that it leaves, so look again.
+    FOR attempt IN 1..100 LOOP
+        SELECT s.metadata INTO stored FROM slosh.sets s
+        WHERE s.collection_id = collection_id AND s.key = key FOR UPDATE;
+        EXIT WHEN FOUND;
+        PERFORM FROM slosh.sets s WHERE s.collection_id = collection_id AND s.key = key;
+        EXIT WHEN NOT FOUND OR slosh._restricted(collection_id);
+    END LOOP;
+    RETURN stored;
+END $$;
+
+-- Returns whether there is such a set.
+CREATE OR REPLACE FUNCTION slosh._merge_metadata(collection slosh.collections, key text, fields jsonb)
+RETURNS boolean LANGUAGE plpgsql AS $$
+#variable_conflict use_variable
+DECLARE
+    merged jsonb := slosh._lock_set(collection.id, key) || fields;
+    writer bigint := pg_current_xact_id()::text;
+BEGIN
+    IF merged IS NULL THEN
+        RETURN false;
+    END IF;
+    PERFORM slosh._check_object(merged, 'the metadata of set ' || slosh._quoted(key));
+    UPDATE slosh.sets s SET metadata = merged WHERE s.collection_id = collection.id AND s.key = key;
+    UPDATE slosh.vectors v SET metadata = merged
+    WHERE v.collection_id = collection.id AND v.key = key AND v.generation = collection.generation;
+    -- The vector has a new ctid, which clients learn through its bucket rows.
+    UPDATE slosh.buckets b SET written = writer
+    WHERE b.key = key AND b.index_id + 0 = collection.index_id;
+    PERFORM slosh._note_written(collection.id, ARRAY[key]);
+    RETURN true;
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh.update_metadata(collection text, key text, metadata jsonb)
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    target slosh.collections := slosh._writable(collection);
+BEGIN
+    PERFORM slosh._check_key(key), slosh._check_may_change(target, key), slosh._check_object(
+        coalesce(metadata, 'null'), 'the metadata of set ' || slosh._quoted(key));
+    IF NOT slosh._merge_metadata(target, key, metadata) THEN
+        PERFORM slosh._no_such_set(collection, key);
+    END IF;
+END $$;
+
+COMMENT ON FUNCTION slosh.update_metadata(text, text, jsonb) IS
+    'Sets these fields of a set''s metadata, and keeps the others. The set is not embedded again.';
