@@ -88,20 +88,20 @@ def ingest(
         raise click.UsageError(f"{name} is a file. The collection's NAME comes first")
     lonlat = (existing.normalize if existing is not None else definition["normalize"]) == "lonlat"
     dim = existing.dim if existing is not None else 2 if lonlat else None
-    how, meaning = Options(dim=dim, lonlat=lonlat, **given), reading.meaning_of(existing)
+    how, schema = Options(dim=dim, lonlat=lonlat, **given), reading.schema_of(existing)
 
     started = time.monotonic()
     preview: list[tuple[Any, ...]] = []
     listed = None if dry_run else rejects or Path("slosh-rejects.log")
     with _Rejects(skip_bad, listed) as reject, output.progress() as update:
-        loader = Loader(None if dry_run else db, name, existing, definition, meaning, reject)
+        loader = Loader(None if dry_run else db, name, existing, definition, schema, reject)
 
         def advance(share: float) -> None:
             rate = loader.sets / max(time.monotonic() - started, 1e-3)
             detail = f"{plural(loader.sets, 'set')}, {rate:,.0f}/s" if loader.sets else "reading"
             update("loading", share, None if "-" in paths else 1, detail)
 
-        items = scan_into(meaning, paths, how, tell, advance)
+        items = scan_into(schema, paths, how, tell, advance)
         try:
             loader.load(_previewed(items, preview) if dry_run else items)
         except BaseException:

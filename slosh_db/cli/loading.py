@@ -9,7 +9,7 @@ from slosh_db.catalog.definition import family
 from slosh_db.catalog.encoder import Encoder
 from slosh_db.errors import quoted
 from slosh_db.formats import Found, Rejected
-from slosh_db.formats.meaning import Meaning
+from slosh_db.formats.common.schema import Schema
 from slosh_db.maintain import batches, columns
 from slosh_db.records import Written, check_name
 
@@ -26,12 +26,12 @@ class Loader:
         name: str,
         existing: Collection | None,
         definition: dict[str, Any],
-        meaning: Meaning,
+        schema: Schema,
         reject: Callable[[Rejected], None],
     ) -> None:
         self._db, self._name, self._definition = db, check_name(name), definition
-        self._meaning, self._reject = meaning, reject
-        self._named = meaning.coords is not None
+        self._schema, self._reject = schema, reject
+        self._named = schema.coords is not None
         self._encoder = None if existing is None else existing._state.definition.encoder
         self.collection: Collection | None = None
         self.dim: int | None = None
@@ -60,7 +60,7 @@ class Loader:
             yield item
 
     def _prepare(self, dim: int) -> None:
-        how, names = self._definition, self._meaning.coords
+        how, names = self._definition, self._schema.coords
         if self._db is None:
             self._encoder = self._encoder or Encoder.define(
                 dim, how["embedding"], how["normalize"], how["preset"]
@@ -69,7 +69,7 @@ class Loader:
         if self.collection is None:
             self.collection = self._db.create_collection(self._name, dim, exist_ok=True, **how)
         if not self._named and names is not None and len(names) == dim:
-            columns.remember_coordinates(self.collection._state, names, self._meaning.arcsinh)
+            columns.remember_coordinates(self.collection._state, names, self._schema.arcsinh)
             self._named = True
 
     def _store(self, batch: list[Found]) -> None:

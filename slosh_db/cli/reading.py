@@ -11,7 +11,7 @@ from slosh_db.cli.output import tell
 
 if TYPE_CHECKING:
     from slosh_db import Collection, Record
-    from slosh_db.formats.meaning import Meaning
+    from slosh_db.formats.common.schema import Schema
 
 
 def _delimiter(context: click.Context, option: click.Parameter, given: str | None) -> str | None:
@@ -70,15 +70,15 @@ def options(*key_flags: str) -> Callable[[Command], Command]:
     )
 
 
-def meaning_of(collection: "Collection | None") -> "Meaning":
-    """What the collection's columns mean so far."""
-    from slosh_db.formats.meaning import Meaning
+def schema_of(collection: "Collection | None") -> "Schema":
+    """The collection's coordinate names and metadata types so far."""
+    from slosh_db.formats.common.schema import Schema
     from slosh_db.maintain import columns
 
     if collection is None:
-        return Meaning()
+        return Schema()
     state = collection._state
-    return Meaning(*columns.coordinates(state), partial(columns.metadata_type, state))
+    return Schema(*columns.coordinates(state), partial(columns.metadata_type, state))
 
 
 def queries(
@@ -89,4 +89,4 @@ def queries(
 
     lonlat = collection.normalize == "lonlat"
     how = Options(dim=collection.dim, lonlat=lonlat, queries=True, **given)
-    return reading.records(reading.scan_into(meaning_of(collection), files, how, tell))
+    return reading.records(reading.scan_into(schema_of(collection), files, how, tell))

@@ -1,6 +1,6 @@
 """Files and data frames to Records, and Records to files."""
 
-from slosh_db.formats.base import Found, Options, Rejected
+from slosh_db.formats.common.options import Found, Options, Rejected
 from slosh_db.formats.reading import read, scan
 from slosh_db.formats.writing import write
 

@@ -10,8 +10,8 @@ from typing import Any
 from urllib.parse import unquote
 
 from slosh_db.errors import InvalidInput
+from slosh_db.formats.common.source import Source
 from slosh_db.formats.registry import FORMATS, format_of
-from slosh_db.formats.source import Source
 
 
 def sources(paths: Iterable[Any], forced: str | None, note: Callable[[str], None]) -> list[Source]:

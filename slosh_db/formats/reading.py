@@ -12,12 +12,13 @@ import numpy as np
 
 from slosh_db.errors import InvalidInput, SloshError, quoted
 from slosh_db.formats import paths as path_lists
-from slosh_db.formats.assembly import Assembler
-from slosh_db.formats.base import Item, Options, Rejected
-from slosh_db.formats.meaning import Meaning, listing
-from slosh_db.formats.pieces import Lost, Piece, Rows
+from slosh_db.formats.assembly.assembler import Assembler
+from slosh_db.formats.common.messages import listing
+from slosh_db.formats.common.options import Item, Options, Rejected
+from slosh_db.formats.common.pieces import Piece, StrayFault, has_key
+from slosh_db.formats.common.schema import Schema
+from slosh_db.formats.common.source import Source
 from slosh_db.formats.registry import SYNTAX_OPTIONS
-from slosh_db.formats.source import Source
 from slosh_db.records import Record
 
 log = logging.getLogger("slosh_db")
@@ -70,7 +71,7 @@ def scan(
             a table that is cut short does.
         MissingExtra: A format needs a library that is not installed.
     """
-    return scan_into(Meaning(), paths, options, note, progress)
+    return scan_into(Schema(), paths, options, note, progress)
 
 
 def records(items: Iterable[Item]) -> Iterator[Record]:
@@ -81,21 +82,21 @@ def records(items: Iterable[Item]) -> Iterator[Record]:
 
 
 def scan_into(
-    meaning: Meaning,
+    schema: Schema,
     paths: Iterable[Any],
     options: Options,
     note: Callable[[str], None],
     progress: Callable[[float], None] = lambda share: None,
 ) -> Iterator[Item]:
-    """As `scan`, for a collection whose columns have a meaning already. That is added to."""
+    """As `scan`, but the files must fit the collection's schema, whose gaps they fill in."""
     sources = path_lists.sources(paths, options.format, note)
     _check_options(sources, options)
-    known_coords = tuple(meaning.coords or ())
+    known_coords = tuple(schema.coords or ())
     total, done = sum(source.size for source in sources) or 1, 0.0
     told: set[str] = set()
     # Two query files may well use the same key for different queries.
     for _, together in groupby(sources, lambda source: options.queries and source.argument):
-        with Assembler(options, meaning, note) as assembler:
+        with Assembler(options, schema, note) as assembler:
             for source in together:
 
                 def tell(message: str, source: Source = source) -> None:
@@ -128,14 +129,13 @@ def _check_options(sources: Sequence[Source], options: Options) -> None:
         if value is None or (name, value) == ("samples", 0):  # every format can give its points
             continue
         if sources and not any(name in source.reader.takes for source in sources):
-            raise InvalidInput(
-                f"{sources[0]}: --{name} does not apply to {sources[0].format} input"
-            )
+            first = sources[0]
+            raise InvalidInput(f"{first}: --{name} does not apply to {first.format} input")
 
 
 def _items(source: Source, options: Options, assembler: Assembler) -> Iterator[Item]:
     """A file that cannot be read to its end is fatal, unless it is just one set."""
-    reader = import_module(f"slosh_db.formats.{source.reader.module}")
+    reader = import_module(f"slosh_db.formats.readers.{source.reader.module}")
     started = keyed = False
 
     def pieces() -> Iterator[Piece]:
@@ -147,9 +147,7 @@ def _items(source: Source, options: Options, assembler: Assembler) -> Iterator[I
             if piece is None:
                 return
             started = True
-            keyed |= (
-                piece.keys if isinstance(piece, Rows) else getattr(piece, "key", None)
-            ) is not None
+            keyed |= has_key(piece)
             yield piece
 
     try:
@@ -165,9 +163,10 @@ def _items(source: Source, options: Options, assembler: Assembler) -> Iterator[I
         if keyed or options.key or not source.reader.one_set:
             separator = ", " if cause.startswith("line ") else ": "
             raise InvalidInput(f"{source}{separator}{cause}") from error
-        rejected = Rejected(str(source), source.name, cause)
-        may_have_keys = source.format == "text" and not started
-        yield from assembler.take(source, [Lost(rejected) if may_have_keys else rejected])
+        if source.format == "text" and not started:  # it may have had keys
+            yield from assembler.take(source, [StrayFault(str(source), cause, source.name)])
+        else:
+            yield Rejected(str(source), source.name, cause)
     else:
         if not started and not source.passed_over:
             source.note("holds no sets")

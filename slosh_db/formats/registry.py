@@ -1,4 +1,4 @@
-"""The readers. Each is a module of this package with a function `read(source, options)`."""
+"""The formats: the module in readers/ for each, its file endings, and the options it takes."""
 
 from typing import NamedTuple
 
@@ -16,19 +16,19 @@ FORMATS = {
     "csv": Format("delimited", (".csv", ".tsv", ".tab"), _TEXT_TABLE),
     "text": Format("delimited", (".txt", ".dat"), _TEXT_TABLE, True),
     "xyz": Format("delimited", (".xyz", ".pts", ".asc"), _TEXT_TABLE, True),
-    "jsonl": Format("jsonl", (".jsonl", ".ndjson", ".geojsonl", ".geojsons"), ("encoding",)),
-    "json": Format("json_document", (".json", ".geojson"), ("encoding",)),
+    "jsonl": Format("json.jsonl", (".jsonl", ".ndjson", ".geojsonl", ".geojsons"), ("encoding",)),
+    "json": Format("json.document", (".json", ".geojson"), ("encoding",)),
     "parquet": Format("parquet", (".parquet", ".pq", ".geoparquet")),
     "npy": Format("npy", (".npy", ".npz")),
     "hdf5": Format("hdf5", (".h5", ".hdf5")),
     "gpx": Format("gpx", (".gpx",), ("encoding",), True),
-    "plt": Format("geolife", (".plt",), ("encoding",), True),
+    "plt": Format("plt", (".plt",), ("encoding",), True),
     "las": Format("las", (".las", ".laz"), (), True),
     "pcd": Format("pcd", (".pcd",), (), True),
-    "ply": Format("ply", (".ply",), ("samples",), True),
-    "off": Format("off", (".off",), ("encoding", "samples"), True),
-    "obj": Format("obj", (".obj",), ("encoding", "samples"), True),
-    "stl": Format("stl", (".stl",), ("samples",), True),
+    "ply": Format("meshes.ply", (".ply",), ("samples",), True),
+    "off": Format("meshes.off", (".off",), ("encoding", "samples"), True),
+    "obj": Format("meshes.obj", (".obj",), ("encoding", "samples"), True),
+    "stl": Format("meshes.stl", (".stl",), ("samples",), True),
     "fcs": Format("fcs", (".fcs", ".lmd"), (), True),
     "anndata": Format("anndata", (".h5ad",)),
 }

@@ -16,7 +16,7 @@ from slosh_db.errors import InvalidInput
 from slosh_db.formats.registry import format_of
 from slosh_db.records import Record, check_key, json_object
 
-_GROUP_NUMBERS = 2_000_000
+_GROUP_NUMBERS = 2_000_000  # in a row group of Parquet
 
 
 def write(records: Iterable[Record], path: str | os.PathLike[str]) -> int:
@@ -77,14 +77,8 @@ def _write_lines(records: Iterable[Record], out: IO[bytes]) -> int:
 def _write_parquet(records: Iterable[Record], out: IO[bytes]) -> int:
     pa, pq = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
     numbers = pa.list_(pa.float64())
-    schema = pa.schema(
-        {
-            "key": pa.string(),
-            "points": pa.list_(numbers),
-            "metadata": pa.string(),
-            "weights": numbers,
-        }
-    )
+    types = [pa.string(), pa.list_(numbers), pa.string(), numbers]
+    schema = pa.schema(zip(("key", "points", "metadata", "weights"), types, strict=True))
     count, held, group = 0, 0, []
     with pq.ParquetWriter(out, schema) as writer:
         for row in _rows(records):

@@ -202,7 +202,7 @@ def test_huge_claims_are_refused_before_memory_is_spent(tmp_path):
 
 def test_a_missing_extra_gives_its_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "laspy", None)
-    monkeypatch.delitem(sys.modules, "slosh_db.formats.las", raising=False)
+    monkeypatch.delitem(sys.modules, "slosh_db.formats.readers.las", raising=False)
     (tmp_path / "a.las").write_text("")
     with pytest.raises(MissingExtra, match=r"pip install .*slosh-db\[las\]"):
         read("a.las")

@@ -14,7 +14,7 @@ from psycopg.conninfo import make_conninfo
 import slosh_db
 from slosh_db import formats
 from slosh_db.cli import main, reading
-from slosh_db.formats import grouping
+from slosh_db.formats.assembly import grouping
 
 
 def labels(*paths, **options):

@@ -22,7 +22,8 @@ from hypothesis import strategies as st
 from slosh_db import InvalidInput, formats
 from slosh_db.base import limits
 from slosh_db.cli import main
-from slosh_db.formats import grouping, text
+from slosh_db.formats.assembly import grouping
+from slosh_db.formats.common import text
 
 XYZ = ["float x", "float y", "float z"]
 

@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from slosh_db import InvalidInput, Record, formats
-from slosh_db.formats import Options, grouping
+from slosh_db.formats import Options
+from slosh_db.formats.assembly import grouping
 
 CLEAN = "id,x,y\n007,1.5,2\nZürich,-3,4.25\n007,5,6\n"
 SETS = [Record("007", [[1.5, 2], [5, 6]]), Record("Zürich", [[-3, 4.25]])]

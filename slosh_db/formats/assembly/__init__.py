@@ -1,0 +1,1 @@
+"""Join the readers' pieces into whole, checked sets, across files and in bounded memory."""

@@ -1,0 +1,1 @@
+"""PLY, OFF, OBJ and STL, and the sampling of their faces."""
