@@ -28,7 +28,7 @@ _QUERY, _HIT, _FAINT = "#d1495b", "#00798c", "#c9c9c9"
 
 
 def neighbors(collection: Collection, query: ArrayLike | Record, hits: Sequence[Hit]) -> "Figure":
-    """Draw a query, and each of its first 23 hits over it in grey.
+    """Draw a query, and each of its first 23 hits in a panel with the query in grey behind it.
 
     Sets are shown as the search compared them. Above three dimensions, they are projected on their
     two principal axes.
@@ -62,9 +62,7 @@ def neighbors_of_many(
         raise InvalidInput("there is no query to draw")
     shown = _ACROSS - 1 if len(results) > 1 else 4 * _ACROSS - 1
     across = min(_ACROSS, 1 + max(len(hits) for _, hits in results))
-    down = (
-        len(results) if len(results) > 1 else math.ceil((1 + len(results[0][1][:shown])) / across)
-    )
+    down = max(len(results), math.ceil((1 + len(results[0][1][:shown])) / across))
     figure = _figure(2.6 * across, 3.1 * down)
     marks = ".-" if collection.embedding.ordered else "."
     for row, (given, hits) in enumerate(results):
@@ -72,24 +70,19 @@ def neighbors_of_many(
         records = [query, *(collection.get(hit.key) for hit in hits[:shown])]
         sets = _drawable(records, collection)
         titles = [f"query {query.key}", *(f"{h.key}\n{h.distance:.4g}" for h in hits[:shown])]
-        box = np.concatenate(sets).min(axis=0), np.concatenate(sets).max(axis=0)
         for column, (points, title) in enumerate(zip(sets, titles, strict=True)):
-            projection = "3d" if points.shape[1] == 3 else None
-            axes = figure.add_subplot(
-                down, across, row * across + column + 1, projection=projection
-            )
+            kind = "3d" if points.shape[1] == 3 else None
+            axes = figure.add_subplot(down, across, row * across + column + 1, projection=kind)
             if column:
                 axes.plot(*sets[0].T, marks, color=_FAINT, markersize=2)
             axes.plot(*points.T, marks, color=_HIT if column else _QUERY, markersize=3)
             if collection.embedding.ordered:  # a ring marks where the path starts
                 axes.plot(*points[:1].T, "o", color="black", fillstyle="none")
-            _frame(axes, *box)
+            _frame(axes, np.concatenate(sets), collection)
             lines = (printable(line)[-32:] for line in title.rsplit("\n", column and 1))
             axes.set_title("\n".join(lines), fontsize=9, parse_math=False)
     if collection.dim > 3:
-        figure.supxlabel(
-            "projected on the two principal axes of each query and its hits", fontsize=9
-        )
+        figure.supxlabel("projected on the two principal axes of each query and its hits", size=9)
     return figure
 
 
@@ -104,12 +97,9 @@ def recall_against_time(measured: Sequence[Measurement], k: int = 10) -> "Figure
     """
     figure = _figure(6, 4)
     axes = figure.add_subplot(xlabel="median milliseconds", ylabel=f"measured recall@{k}")
-    axes.plot(
-        [one.median_ms for one in measured], [one.recall for one in measured], "o", color=_HIT
-    )
     for one in measured:
-        at = one.median_ms, one.recall
-        axes.annotate(f"asked {one.asked:g}", at, (4, -11), textcoords="offset points", fontsize=8)
+        axes.plot(one.median_ms, one.recall, "o", label=f"asked for {one.asked:g}")
+    figure.legend(loc="outside right upper")
     axes.set_xlim(0, 1.25 * max(one.median_ms for one in measured))
     axes.grid(alpha=0.3)
     return figure
@@ -149,9 +139,19 @@ def _drawable(records: list[Record], collection: Collection) -> list[Floats]:
     return [(points - pooled.mean(axis=0)) @ axes for points in sets]
 
 
-def _frame(axes: Any, low: Floats, high: Floats) -> None:
-    middle, half = (low + high) / 2, 0.53 * ((high - low).max() or 1)
-    for name, center in zip("xyz", middle, strict=False):
+def _frame(axes: Any, points: Floats, collection: Collection) -> None:
+    """Fit a square or a cube around the points, with so few ticks that long labels stay apart."""
+    middle, spans = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
+    units = np.ones(len(middle))  # how long a step of 1 is drawn on each axis
+    if collection.normalize == "lonlat":  # a degree of longitude shrinks towards the poles
+        units[0] = max(math.cos(math.radians(middle[1])), 0.1)
+    elif collection.dim == 1:  # the second axis is a share from 0 to 1, and fills the height
+        units[1] = spans[0] or 1
+    halves = 0.53 * ((spans * units).max() or 1) / units
+    for name, center, half in zip("xyz", middle, halves, strict=False):
         getattr(axes, f"set_{name}lim")(center - half, center + half)
+        getattr(axes, f"{name}axis").get_offset_text().set_fontsize(6)
     axes.set_box_aspect(1 if len(middle) == 2 else (1, 1, 1))
+    axes.locator_params(nbins=3, steps=[1, 2, 3, 4, 5, 10])
+    axes.ticklabel_format(useOffset=False, scilimits=(-5, 9))
     axes.tick_params(labelsize=6)
