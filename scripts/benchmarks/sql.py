@@ -1,17 +1,11 @@
 """What SQL does with no Python: embed, search from raw points, and build an index."""
 
-import os
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import click
 import numpy as np
 import psycopg
-from psycopg.conninfo import make_conninfo
 
 from benchmarks import datasets
 from benchmarks.measure import Contender, K, brute_force, print_table, race, scratch_database, timed
@@ -19,7 +13,6 @@ from benchmarks.peer import Peer
 from slosh_db import Database
 from slosh_db.base.points import Floats
 
-RELEASE = "3fe52fa"
 _SETS = 40
 _BATCH = 5
 _BUILDS = 3
@@ -35,7 +28,7 @@ _QUERIES = 1000
     help="Run just these parts.",
 )
 def sql(folder: Path, only: Sequence[str]) -> None:
-    """The SQL functions beside the release, a scan and an HNSW build."""
+    """Time the SQL functions, some of them beside a scan, an HNSW build or Python."""
     with scratch_database() as (db, connection):
         for name, part in {"embed": _embed, "index": _index, "presets": _presets}.items():
             if not only or name in only:
@@ -52,17 +45,13 @@ def _embed(folder: Path, db: Database, connection: psycopg.Connection) -> None:
         ("150 2-D points, weighted", near_150, True),
         ("150 2-D points, far from zero", [points + 1e6 for points in near_150], False),
     ]
-    dims = sorted({sets[0].shape[1] for _, sets, _ in cases})
-    for dim in dims:
-        db.create_collection(f"dim-{dim}", dim)
     rows = []
-    with _released(db.url, dims) as released:
-        for label, sets, weighted in cases:
-            name = f"dim-{sets[0].shape[1]}"
-            sides = [_embedder(one, name, sets, weighted) for one in (released, connection)]
-            old, new = _ms_per_set(sides)
-            rows.append([label, f"{old:.2f}", f"{new:.2f}", f"{old / new:.1f}x"])
-    print_table(["`slosh.embed`", f"{RELEASE}, ms", "ms", "as fast"], rows)
+    for label, sets, weighted in cases:
+        dim = sets[0].shape[1]
+        name = db.create_collection(f"dim-{dim}", dim, exist_ok=True).name
+        (ms,) = _ms_per_set([_embedder(connection, name, sets, weighted)])
+        rows.append([label, f"{ms:.2f}"])
+    print_table(["`slosh.embed` of", "ms for each set"], rows)
 
 
 def _index(folder: Path, db: Database, connection: psycopg.Connection) -> None:
@@ -138,26 +127,6 @@ def _presets(folder: Path, db: Database, connection: psycopg.Connection) -> None
         size = f"{np.mean([len(points) for points in sets]):.0f} x {dim}"
         rows.append([name, size, *(f"{ms:.2f}" for ms in times)])
     print_table(["preset", "a set's size", "`slosh.embed`, ms", "Python, ms"], rows)
-
-
-@contextmanager
-def _released(url: str, dims: list[int]) -> Iterator[psycopg.Connection]:
-    """A second database, which the release's own code has installed."""
-    with psycopg.connect(url, autocommit=True) as admin:
-        admin.execute("CREATE DATABASE released")
-    url = make_conninfo(url, dbname="released")
-    script = (
-        "import sys, slosh_db\n"
-        "with slosh_db.connect(sys.argv[1]) as db:\n"
-        "    for dim in sys.argv[2:]: db.create_collection(f'dim-{dim}', int(dim))"
-    )
-    with tempfile.TemporaryDirectory() as code:
-        archive = ["git", "-C", Path(__file__).parents[2], "archive", RELEASE]
-        subprocess.run(["tar", "-xC", code], input=subprocess.check_output(archive), check=True)
-        command = [sys.executable, "-c", script, url, *map(str, dims)]
-        subprocess.run(command, cwd=code, env=os.environ | {"PYTHONPATH": code}, check=True)
-    with psycopg.connect(url, autocommit=True) as connection:
-        yield connection
 
 
 def _embedder(
