@@ -28,8 +28,8 @@ def connect(target: Target = None, *, cache_mb: float = 256, migrate: bool = Fal
     Args:
         target: A folder for an embedded server, a postgresql:// URL or a SQLAlchemy Engine.
             The default is $SLOSH_DB, or else a folder of the user's.
-        cache_mb: How many megabytes of bucket rows this process may keep, to speed up repeated
-            searches. 0 turns that off. The results are the same either way.
+        cache_mb: How many megabytes of the index to keep in memory for repeated searches, or 0.
+            `search` finds the same sets either way; `containing` may differ below `recall=1`.
         migrate: Whether to upgrade the schema of an older release. Back it up first.
 
     Returns:
