@@ -111,14 +111,14 @@ class _Run:
         index = size(
             "slosh.buckets", "slosh.indexes", "slosh.index_vectors", "slosh.vectors_metadata"
         )
-        self.report("index size", index, size("hnsw_index"))
+        self.report("index size, against vector", index, size("hnsw_index"))
         self.report("index size, against halfvec", index, size("half_index"))
         everything = size("slosh.sets", "slosh.vectors", "slosh.buckets", "slosh.index_vectors")
         self.figures |= {
             "sets": f"{len(stored):,}",
             "numbers in a vector": f"{self.encoder.embedding.length:,}",
             "load and index, s": f"{load + build:.1f} / {peer_load + peer_build:.1f}",
-            "bytes for each number": f"{everything / sum(r.points.size for r in stored):.1f}",
+            "bytes for each coordinate": f"{everything / sum(r.points.size for r in stored):.1f}",
         }
 
     def single_queries(self) -> None:
@@ -153,7 +153,7 @@ class _Run:
         self.compare("one query, without the cache", plain, best)
         self.compare("by vector, all in SQL", in_sql, best)
         self.compare("recall=1 against a scan, with the cache", exact, scan)
-        self.compare("the same, without", plain_exact, scan)
+        self.compare("the same, without the cache", plain_exact, scan)
         self.figures |= {
             "one query, median ms": f"{ours.ms:.2f} / {best.ms:.2f}",
             "99th percentile, ms": f"{ours.slow_ms:.2f} / {best.slow_ms:.2f}",
