@@ -1,16 +1,16 @@
 """Searches as ordinary QuerySets."""
 
-import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from django.core.exceptions import FieldDoesNotExist
 from django.db import connections as databases
-from django.db.models import BigIntegerField, Expression, FloatField, Manager, Model, QuerySet
-from django.db.models.sql.constants import INNER, LOUTER
+from django.db.models import Manager, Model, QuerySet
 from numpy.typing import ArrayLike
 
-from slosh_db.django import connections
+from slosh_db.base.points import PointSet
+from slosh_db.django import connections, hits
 from slosh_db.django.field import SetField
 from slosh_db.errors import InvalidInput
 from slosh_db.orm_shared import search
@@ -47,7 +47,8 @@ def nearest(
 
     Returns:
         A lazy QuerySet with the annotation `distance`, nearest first. With `rerank`, which Python
-        computes, a list of instances with that attribute.
+        computes, a list of instances with that attribute. If the model has a `distance` of its
+        own, the name is `search_distance`.
 
     Raises:
         InvalidInput: If the field is no SetField, `rows` is sliced, or the query or an option
@@ -117,19 +118,21 @@ class _Search:
             self._field = None
         if not isinstance(self._field, SetField):
             raise InvalidInput(f"{rows.model.__name__}.{name} is not a SetField")
-        if self._rows.query.is_sliced or self._rows.query.combinator:
-            raise InvalidInput("a search cannot start from a sliced or combined QuerySet")
+        query = self._rows.query
+        # Each of these depends on the other rows, which the result no longer has.
+        windowed = query.where.contains_over_clause
+        if query.is_sliced or query.combinator or query.distinct_fields or windowed:
+            raise InvalidInput(
+                "a search cannot start from a QuerySet that is sliced, combined, distinct on "
+                "fields or filtered by a window. Start from filter(pk__in=that QuerySet)"
+            )
         # With inheritance, this is the model whose table has the field.
         self._owner = self._field.model._base_manager
         self._key = self._field.model._meta.pk
 
     def by_points(self, points: ArrayLike, weights: ArrayLike | None) -> Any:
         query = search.checked_query(points, weights, self._field.spec.dim)
-
-        def tagged(connection: Any) -> str | None:
-            place = connections.place_of(connection, self._field)
-            return search.tagged_vector(connections.runner(connection), place, query)
-
+        tagged = partial(_tagged_vector, self._field, query)
         parts = search.packed(query) | {"tagged": tagged, "radius": self._how.radius}
         return self._found(search.BY_POINTS, parts, self._rows, lambda: query)
 
@@ -143,19 +146,18 @@ class _Search:
         field = self._field
         parts |= {
             "matching": self._keys(among.filter(**{f"{field.name}__isnull": False})),
-            "table": lambda connection: connections.place_of(connection, field).table,
+            "table": partial(_table, field),
             "about": search.about(field.spec, self._key.column, field.column),
         }
         template = search.template(query, self._how, bool(self._rows.query.where))
         shortcut = search.shortcut(query, self._how)
-        found = self._rows.all()
-        key = found.query.resolve_ref(self._key.name)
-        alias = found.query.join(_HitsJoin(template, shortcut, parts, key))
-        found = found.annotate(distance=_HitColumn(alias, "distance", FloatField()))
-        found = found.order_by(_HitColumn(alias, "place", BigIntegerField()))
-        return found if self._how.rerank is None else self._reranked(found, own)
+        subject = field, *map(parts.get, ("points", "weights", "key"))
+        found, name = hits.joined(
+            self._rows, self._key.name, hits.Hits(template, shortcut, parts, "distance", subject)
+        )
+        return found if self._how.rerank is None else self._reranked(found, name, own)
 
-    def _reranked(self, found: Any, own: Callable[[], Any]) -> list[Any]:
+    def _reranked(self, found: Any, name: str, own: Callable[[], Any]) -> list[Any]:
         if found._fields is not None:
             raise InvalidInput("a rerank needs instances, so it cannot follow values()")
         instances = {getattr(one, self._key.attname): one for one in found}
@@ -171,7 +173,7 @@ class _Search:
             [sets[key] for key in keys],
         )
         for i, distance in page:
-            instances[keys[i]].distance = distance
+            setattr(instances[keys[i]], name, distance)
         return [instances[keys[i]] for i, _ in page]
 
     def _sets(self, rows: Any) -> dict[Any, tuple[Any, Any]]:
@@ -184,64 +186,10 @@ class _Search:
         return query
 
 
-class _HitsJoin:
-    """An entry of Query.alias_map, which joins a template from orm_shared/search.py."""
-
-    table_name = "slosh_hits"
-    nullable = False
-    filtered_relation = join_field = None
-
-    def __init__(
-        self, template: str, shortcut: str | None, parts: dict[str, Any], key: Any
-    ) -> None:
-        self._template, self._shortcut, self._parts = template, shortcut, parts
-        self._key_column, self.parent_alias = key.target.column, key.alias
-        self.table_alias = self.table_name
-        self.join_type = INNER
-
-    def as_sql(self, compiler: Any, connection: Any) -> tuple[str, list[Any]]:
-        def compiled(part: Any) -> Any:
-            if hasattr(part, "as_sql"):
-                return part.as_sql(compiler, connection)
-            return "%s", [part(connection) if callable(part) else part]
-
-        matching, template = compiled(self._parts["matching"]), self._template
-        if self._shortcut is not None and search.is_whole_table(matching[0]):
-            template = self._shortcut
-        rendered, params = {}, []
-        for name in search.part_names(template):
-            rendered[name], some = matching if name == "matching" else compiled(self._parts[name])
-            params += some
-        alias = compiler.quote_name_unless_alias(self.table_alias)
-        parent = compiler.quote_name_unless_alias(self.parent_alias)
-        key = f"{parent}.{connection.ops.quote_name(self._key_column)}"
-        hits = template.format_map(rendered)
-        return f"{self.join_type} {hits} {alias} ON ({key} = {alias}.id)", params
-
-    def relabeled_clone(self, change_map: dict[str, str]) -> "_HitsJoin":
-        clone = copy.copy(self)
-        clone.parent_alias = change_map.get(self.parent_alias, self.parent_alias)
-        clone.table_alias = change_map.get(self.table_alias, self.table_alias)
-        return clone
-
-    def demote(self) -> "_HitsJoin":
-        clone = copy.copy(self)
-        clone.join_type = INNER
-        return clone
-
-    def promote(self) -> "_HitsJoin":
-        clone = copy.copy(self)
-        clone.join_type = LOUTER
-        return clone
+def _table(field: SetField, connection: Any) -> str:
+    return connections.place_of(connection, field).table
 
 
-class _HitColumn(Expression):  # type: ignore[misc]
-    def __init__(self, alias: str, name: str, output_field: Any) -> None:
-        super().__init__(output_field)
-        self.alias, self.name = alias, name
-
-    def as_sql(self, compiler: Any, connection: Any) -> tuple[str, list[Any]]:
-        return f"{compiler.quote_name_unless_alias(self.alias)}.{self.name}", []
-
-    def relabeled_clone(self, change_map: dict[str, str]) -> "_HitColumn":
-        return _HitColumn(change_map.get(self.alias, self.alias), self.name, self.output_field)
+def _tagged_vector(field: SetField, query: PointSet, connection: Any) -> str | None:
+    place = connections.place_of(connection, field)
+    return search.tagged_vector(connections.runner(connection), place, query)

@@ -32,7 +32,7 @@ BY_ROW = f'_query_by_row({_COLUMN}, slosh._key_texts(ARRAY{{row}}) COLLATE "defa
 
 _NAME = r'(?:"[^"]*"|[\w.\[\]])+'
 _WHOLE_TABLE = re.compile(
-    rf"\(SELECT {_NAME}( AS {_NAME})?\s+FROM {_NAME}\s+WHERE {_NAME} IS NOT NULL\)"
+    rf"\(SELECT {_NAME}( AS {_NAME})?\s+FROM {_NAME}( {_NAME})?\s+WHERE {_NAME} IS NOT NULL\)"
 )
 
 # A NULL that has the type of the keys.
@@ -46,25 +46,30 @@ _MATCHES = "hit.id IN (TABLE slosh_matching)"
 
 def template(query: str, how: SearchOptions, filtered: bool) -> str:
     """Rows of (id, distance, place). `query` is BY_POINTS or BY_ROW."""
-    start = (
+    # FOR UPDATE does not reach into a WITH query, and no plan runs a materialized one twice.
+    return (
         "(WITH slosh_matching (id) AS NOT MATERIALIZED {matching},"
-        f" slosh_query AS MATERIALIZED (SELECT * FROM slosh.{query})"
+        f" slosh_query AS MATERIALIZED (SELECT * FROM slosh.{query}),"
+        f" slosh_found AS MATERIALIZED ({_found(query, how, filtered)}) TABLE slosh_found)"
     )
+
+
+def _found(query: str, how: SearchOptions, filtered: bool) -> str:
     if how.radius is not None:
         hits = _hits(how.candidates, "{radius}", how.recall, _ALL)
-        return f"{start} SELECT hit.* FROM slosh_query, {hits} WHERE {_MATCHES})"
+        return f"SELECT hit.* FROM slosh_query, {hits} WHERE {_MATCHES}"
 
     k, offset = how.candidates, _offset(how)
     sizes = [k + (query == BY_ROW), 3 * k + 10, 30 * k + 200][filtered:]
     listed = _hits(k, "NULL", how.recall, _LISTED)
     return (
-        f"{start}, slosh_near AS MATERIALIZED ("
+        "WITH slosh_near AS MATERIALIZED ("
         f"SELECT id, distance, place FROM slosh_query, unnest(ARRAY{sizes}) AS size, LATERAL ("
         f"SELECT hit.*, count(*) OVER () AS found FROM {_hits('size', 'NULL', how.recall, _ALL)}"
         f" WHERE {_MATCHES} ORDER BY place LIMIT {k}) AS page WHERE found >= {k} LIMIT {k})"
         f" TABLE slosh_near UNION ALL SELECT hit.* FROM slosh_query, {listed}"
         " WHERE NOT EXISTS (TABLE slosh_near)"
-        + (f" ORDER BY place OFFSET {offset})" if offset else ")")
+        + (f" ORDER BY place OFFSET {offset}" if offset else "")
     )
 
 

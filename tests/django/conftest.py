@@ -1,3 +1,4 @@
+import helpers
 import pytest
 from psycopg.conninfo import conninfo_to_dict
 
@@ -7,6 +8,7 @@ django = pytest.importorskip("django")
 @pytest.fixture(scope="session")
 def databases(url, db):
     """Django's connections: "default" binds on the client, and "binary" on the server."""
+    from django.apps import AppConfig
     from django.conf import settings
     from django.db import connections
 
@@ -17,6 +19,7 @@ def databases(url, db):
             "default": shared | {"OPTIONS": options},
             "binary": shared | {"OPTIONS": options | {"server_side_binding": True}},
         },
+        INSTALLED_APPS=[AppConfig("querysets", helpers)],  # where pickle finds models
         DEFAULT_AUTO_FIELD="django.db.models.AutoField",
     )
     django.setup()
