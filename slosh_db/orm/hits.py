@@ -1,14 +1,18 @@
-"""A template from shared/search.py as a FROM clause, and the parameters that go in it."""
+"""A template from orm_shared/search.py as a FROM clause, with its parameters and its order."""
 
 from collections.abc import Callable
 from typing import Any
 
 from sqlalchemy import (
+    CTE,
     BigInteger,
     BindParameter,
     Connection,
     Double,
     LargeBinary,
+    Over,
+    ScalarSelect,
+    Subquery,
     Text,
     TypeDecorator,
     column,
@@ -16,10 +20,14 @@ from sqlalchemy import (
     null,
 )
 from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql import visitors
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.functions import FunctionElement
 
+from slosh_db.errors import InvalidInput
 from slosh_db.orm_shared import search
+
+_AGGREGATES = {"count", "sum", "avg", "min", "max", "array_agg", "string_agg", "json_agg"}
 
 
 class Late:
@@ -56,6 +64,7 @@ class _Hits(FunctionElement[Any]):
 def _render(call: _Hits, compiler: SQLCompiler, **options: Any) -> str:
     templates, *parts = call.clauses
     template, shortcut = str(templates.name).split("\n")
+    _check_uncorrelated(parts, compiler)
     rendered = {
         name: compiler.process(part, **options)
         for name, part in zip(search.part_names(template), parts, strict=True)
@@ -63,6 +72,64 @@ def _render(call: _Hits, compiler: SQLCompiler, **options: Any) -> str:
     if shortcut and search.is_whole_table(rendered["matching"]):
         template = shortcut
     return template.format_map(rendered)
+
+
+def _check_uncorrelated(parts: list[Any], compiler: SQLCompiler) -> None:
+    """A part would read all of an enclosing statement's table, where one row of it is meant."""
+    if len(compiler.stack) < 2:
+        return
+    own, outer = compiler.stack[-1], compiler.stack[-2]
+    selects: list[Any] = [part.element for part in parts if isinstance(part, ScalarSelect)]
+    conditions = [condition for one in selects for condition in one._where_criteria]
+    named = {table for condition in conditions for table in condition._from_objects}
+    joined = (one for one in outer["asfrom_froms"] if isinstance(one, Subquery | CTE))
+    if (shared := named & outer["correlate_froms"] - own["asfrom_froms"]) and not any(
+        isinstance(part, _Hits) for one in joined for part in visitors.iterate(one)
+    ):
+        raise InvalidInput(
+            f"a search's where= cannot refer to {shared.pop().description} of the enclosing "
+            "statement. Use .where() on the search, which applies to its k rows"
+        )
+
+
+class BestFirst(FunctionElement[int]):
+    """The order of a search, in the form that its Select allows when it is finally compiled.
+
+    Its arguments are the hits' place, their measure, and the same order in terms of that measure.
+    """
+
+    name = "best_first"
+    type = BigInteger()
+    inherit_cache = True
+
+
+@compiles(BestFirst)
+def _render_order(order: BestFirst, compiler: SQLCompiler, **options: Any) -> str:
+    place, measure, by_measure = (compiler.process(one, **options) for one in order.clauses)
+    select: Any = compiler.stack[-1]["selectable"]
+    columns = [getattr(one, "element", one) for one in select.selected_columns]
+    if select._distinct and not any(isinstance(one, BestFirst) for one in columns):
+        _, wanted, _ = order.clauses
+        distinct_on = select._distinct_on or getattr(select, "_pre_columns_clause", None)
+        if distinct_on or not any(wanted.compare(one) for one in columns):
+            raise InvalidInput(
+                f"a search keeps its order under distinct() only if it selects {measure}, and "
+                "never under DISTINCT ON. Call order_by(None) first"
+            )
+        return by_measure
+    return f"min({place})" if is_grouped(select) else place
+
+
+def is_grouped(select: Any) -> bool:
+    return bool(select._group_by_clauses) or any(map(_aggregates, select.selected_columns))
+
+
+def _aggregates(element: Any) -> bool:
+    if isinstance(element, FunctionElement) and getattr(element, "name", "").lower() in _AGGREGATES:
+        return True
+    return not isinstance(element, Over | ScalarSelect) and any(
+        map(_aggregates, element.get_children())
+    )
 
 
 class _LateText(TypeDecorator[Any]):

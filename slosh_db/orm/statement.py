@@ -1,6 +1,6 @@
 """The Select of a search, and its rerank."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from typing import Any
 
@@ -16,12 +16,12 @@ from sqlalchemy import (
     null,
     select,
 )
-from sqlalchemy.orm import ORMExecuteState, QueryableAttribute, Session
+from sqlalchemy.orm import LoaderCriteriaOption, ORMExecuteState, QueryableAttribute, Session
 
 from slosh_db.errors import InvalidInput
 from slosh_db.orm import connections
 from slosh_db.orm.column import key_of, named_column
-from slosh_db.orm.hits import Late, bound, hits
+from slosh_db.orm.hits import BestFirst, Late, bound, hits, is_grouped
 from slosh_db.orm_shared import search
 from slosh_db.orm_shared.client_vectors import Place
 from slosh_db.orm_shared.spec import sql_name
@@ -92,6 +92,8 @@ class Search:
 
     def by_row(self, key: Any) -> Rows:
         on = self._on
+        if getattr(getattr(key, "expression", key), "_from_objects", None):
+            raise InvalidInput(f"neighbors needs the key of one row, not the column {key}")
 
         def own_set(session: Session, options: Any) -> Any:
             statement = select(*on.set_columns()).where(on.key == key)
@@ -114,30 +116,49 @@ class Search:
         statement = (
             select(on.owner.entity, found.c.distance.label("distance"))
             .join_from(on.owner.entity, found, on.key == found.c.id)
-            .order_by(found.c.place)
+            .order_by(BestFirst(found.c.place, found.c.distance, found.c.distance.asc()))
         )
         if how.rerank is None:
             return statement
         _listen_for_reranks()
-        return statement.execution_options(slosh_rerank=partial(self._rerank, own_set))
+        return statement.execution_options(slosh_rerank=partial(self._rerank, statement, own_set))
 
     def _table_for_rerank(self, connection: Connection, options: Any) -> str:
         if not options.get("slosh_reranking"):
             raise InvalidInput("a search with rerank= must be run by a session, not as a subquery")
         return self._on.place(connection, options).table
 
-    def _rerank(self, own_set: Callable[..., Any], state: ORMExecuteState) -> Result[Any]:
+    def _rerank(self, plain: Rows, own_set: Callable[..., Any], state: ORMExecuteState) -> Any:
+        """The `plain` search chooses the rows, and what was added to it applies to those."""
         statement: Any = state.statement
-        described = [one["name"] for one in statement.column_descriptions]
-        result = state.invoke_statement(
-            statement.add_columns(*self._on.set_columns()),
+        order = statement._order_by_clauses
+        if is_grouped(statement) or (order and not isinstance(order[0], BestFirst)):
+            raise InvalidInput(
+                "Python orders a search with rerank=, so SQL cannot group or sort it"
+            )
+        run = partial(
+            state.invoke_statement,
             execution_options={"slosh_rerank": None, "slosh_reranking": True},
         )
-        found: Any = result.freeze()
-        rows = [list(row) for row in found()]
-        if rows and isinstance(rows[0][0], self._on.owner.class_):
-            # A joined eager load of a collection repeats rows.
-            rows = list({id(row[0]): row for row in rows}.values())
+        criteria = (one for one in statement._with_options if isinstance(one, LoaderCriteriaOption))
+        sets = plain.with_only_columns(self._on.key, *self._on.set_columns()).options(*criteria)
+        distances = self._distances(run(sets).all(), own_set, state)
+
+        chosen = statement.limit(None).offset(None).where(self._on.key.in_(distances))
+        result: Any = run(chosen.add_columns(self._on.key.label("slosh_key")))
+        # A joined eager load of a collection repeats rows, and sets this to insist on unique().
+        found = (result.unique() if result._unique_filter_state else result).freeze()
+        places = {key: place for place, key in enumerate(distances)}
+        rows = sorted(map(list, found()), key=lambda row: places[row[-1]])
+        names = [one["name"] for one in statement.column_descriptions]
+        for row in rows if "distance" in names else ():
+            row[names.index("distance")] = distances[row[-1]]
+        rows = rows[statement._offset :][: statement._limit]
+        return found.with_new_rows(rows)().columns(*range(len(names)))
+
+    def _distances(
+        self, candidates: Sequence[Any], own_set: Callable[..., Any], state: ORMExecuteState
+    ) -> dict[Any, float]:
         connection = state.session.connection(bind_arguments=dict(state.bind_arguments))
         translations = connections.schema_map(
             {**connection.get_execution_options(), **state.execution_options}
@@ -147,14 +168,10 @@ class Search:
             connections.runner(connection),
             self._on.place(connection, options),
             self._how,
-            own_set(state.session, options) if rows else (),
-            [row[-2:] for row in rows],
+            own_set(state.session, options) if candidates else (),
+            [row[1:] for row in candidates],
         )
-        for i, distance in page:
-            if "distance" in described:
-                rows[i][described.index("distance")] = distance
-        reordered: Result[Any] = found.with_new_rows([rows[i] for i, _ in page])()
-        return reordered.columns(*range(len(described)))
+        return {candidates[i][0]: distance for i, distance in page}
 
 
 @cache
