@@ -2,9 +2,11 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
-import numpy as np
 from django import forms
 from django.core import checks
 from django.core.exceptions import FieldDoesNotExist, ValidationError
@@ -13,10 +15,12 @@ from django.db import models
 from slosh_db.base import options
 from slosh_db.base.points import Floats, check_set
 from slosh_db.django import connections
+from slosh_db.django.points import Points, PointsAttribute, is_empty, listed
 from slosh_db.embedding import Embedding
 from slosh_db.hashing import HashFamily
 from slosh_db.orm_shared import arrays, client_vectors
 from slosh_db.orm_shared.spec import CollectionSpec, names
+from slosh_db.records import check_name
 from slosh_db.storage import wire
 
 
@@ -39,7 +43,7 @@ class _EmptyValues(list[Any]):
     """Django tests `value in empty_values`, and an array's == has no single answer."""
 
     def __contains__(self, value: object) -> bool:
-        return not isinstance(value, np.ndarray) and super().__contains__(value)
+        return is_empty(value)
 
 
 class SetField(models.Field):  # type: ignore[misc]
@@ -49,7 +53,8 @@ class SetField(models.Field):  # type: ignore[misc]
     drop the collection with the field.
 
     Args:
-        collection: The collection's name.
+        collection: The collection's name. "%(app_label)s" and "%(class)s" in it stand for the
+            model's, so that each child of an abstract model can have its own.
         dim: How many coordinates a point has.
         preset: The options for a kind of data, as for `Database.create_collection`.
         embedding: An embedding or its name, in place of a preset. SQL must be able to compute it.
@@ -67,6 +72,7 @@ class SetField(models.Field):  # type: ignore[misc]
     """
 
     description = "A set of points"
+    descriptor_class = PointsAttribute
     empty_strings_allowed = False
     empty_values = _EmptyValues(models.Field.empty_values)
     non_db_attrs = (*models.Field.non_db_attrs, "auto_index")
@@ -91,6 +97,14 @@ class SetField(models.Field):  # type: ignore[misc]
         self.auto_index = options.flag("auto_index", auto_index)
         super().__init__(**field_options)
 
+    def contribute_to_class(self, cls: Any, name: str, *args: Any, **kwargs: Any) -> None:
+        super().contribute_to_class(cls, name, *args, **kwargs)
+        if not cls._meta.abstract:
+            collection = self.spec.collection.replace("%(class)s", cls._meta.model_name)
+            collection = collection.replace("%(app_label)s", cls._meta.app_label.lower())
+            self.spec = replace(self.spec, collection=check_name(collection))
+        _teach_rest_framework()
+
     def deconstruct(self) -> tuple[str, str, list[Any], dict[str, Any]]:
         name, path, args, given = super().deconstruct()
         ours = vars(self.spec) | {
@@ -105,6 +119,9 @@ class SetField(models.Field):  # type: ignore[misc]
         meta, problems = self.model._meta, []
         if meta.pk is not None and meta.pk.column is None:
             problems.append("A SetField needs a primary key of one column.")
+        taken = [one.spec.collection for one in meta.local_fields if isinstance(one, SetField)]
+        if taken.count(self.spec.collection) > 1:
+            problems.append("Each SetField of a model needs a collection of its own.")
         for name in filter(None, (self.weights_field, *self.metadata_fields)):
             try:
                 if meta.get_field(name) not in meta.local_concrete_fields:
@@ -143,6 +160,9 @@ class SetField(models.Field):  # type: ignore[misc]
             return points
         return _Row(points, vars(model_instance).get(self.weights_field))
 
+    def get_prep_value(self, value: Any) -> Any:
+        return None if value is None else self._checked(value).view(Points)
+
     def get_db_prep_value(self, value: Any, connection: Any, prepared: bool = False) -> Any:
         if value is None or hasattr(value, "as_sql"):
             return value
@@ -157,13 +177,20 @@ class SetField(models.Field):  # type: ignore[misc]
             param.row = row
         return param
 
+    def get_placeholder_sql(self, value: Any, compiler: Any, connection: Any) -> Any:
+        """From 6.1 on, Django calls this in place of `get_placeholder`."""
+        if hasattr(value, "as_sql"):
+            return compiler.compile(value)
+        return self.get_placeholder(value, compiler, connection), (value,)
+
     def get_placeholder(self, value: Any, compiler: Any, connection: Any) -> str:
         """The vector is stashed by the statement itself, which may be a transaction of its own."""
-        if not isinstance(value, _Text | _Binary):
+        if hasattr(value, "as_sql"):
             return "%s"
-        copy = value.row and self._copy(compiler, connection)
+        row = getattr(value, "row", None)
+        copy = row and self._copy(compiler, connection)
         # An entry has only digits, letters and the punctuation of numbers.
-        if copy and value.row and (entry := copy.stash_entries([value.row])):
+        if copy and row and (entry := copy.stash_entries([row])):
             return f"CASE WHEN slosh._stash('{entry}') THEN (%s)::float8[] END"
         return "(%s)::float8[]"
 
@@ -187,11 +214,16 @@ class _FormField(forms.JSONField):  # type: ignore[misc]
     """The points as JSON text."""
 
     def prepare_value(self, value: Any) -> Any:
-        return super().prepare_value(_listed(value))
+        return super().prepare_value(listed(value))
 
     def has_changed(self, initial: Any, data: Any) -> bool:
-        return bool(super().has_changed(_listed(initial), data))
+        return bool(super().has_changed(listed(initial), data))
 
 
-def _listed(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray) else value
+@cache
+def _teach_rest_framework() -> None:
+    """It is imported with the first model, since by then there are settings."""
+    with suppress(ImportError):
+        from slosh_db.django import rest
+
+        rest.register(SetField)
