@@ -4,12 +4,14 @@ Django gives a field no say in that, so five of the editor's methods get a wrapp
 the model's set fields before and after, in the migration's own transaction.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import wraps
 from typing import Any, NamedTuple
 
 from django.db import DatabaseError, transaction
+from django.db.backends.base.schema import _related_non_m2m_objects
 from django.db.backends.postgresql.schema import DatabaseSchemaEditor
 
 from slosh_db.django import connections
@@ -24,51 +26,52 @@ _Fields = Iterable[Any]
 class _Followed(NamedTuple):
     spec: CollectionSpec
     source: Source
-    key_type: str  # another type may give the keys other texts
+    types: str  # a change of type rewrites a column's values, and fires no trigger
 
 
-def _followed(editor: Any, model: Any, fields: _Fields) -> list[_Followed]:
-    columns = {field.name: field.column for field in fields}
+def _followed(editor: Any, model: Any, fields: _Fields) -> Iterator[_Followed]:
+    named = {field.name: field for field in fields}
     key = next((field for field in fields if field.primary_key), None)
-    # Between two operations of a migration, a field that a set field names may be missing.
-    return [
-        _Followed(
-            field.spec,
-            Source(
+    for field in fields:
+        if isinstance(field, SetField) and key is not None:
+            # Between two operations of a migration, a field that a set field names may be missing.
+            weights = named.get(field.weights_field)
+            metadata = [named[name] for name in field.metadata_fields if name in named]
+            source = Source(
                 editor.quote_name(model._meta.db_table),
-                key.column,
-                field.column,
-                columns.get(field.weights_field),
-                tuple(columns[name] for name in field.metadata_fields if name in columns),
-            ),
-            key.db_type(editor.connection),
-        )
-        for field in fields
-        if isinstance(field, SetField) and key is not None
-    ]
+                *(key.column, field.column, weights and weights.column),
+                tuple(one.column for one in metadata),
+            )
+            types = (one.db_type(editor.connection) for one in (key, weights, *metadata) if one)
+            # Another max_length changes no value, and should stay a quick migration.
+            yield _Followed(field.spec, source, re.sub(r"(?<=varchar)\(\d+\)", "", str([*types])))
 
 
 @contextmanager
 def _changing(editor: Any, model: Any, old: _Fields, new: _Fields) -> Iterator[None]:
-    before, after = _followed(editor, model, old), _followed(editor, model, new)
-    staying = {one.spec for one in after}
-    for one in before:
-        if one.spec not in staying:
-            _do(
-                editor,
-                "Drop",
-                ddl.drop_follower,
-                one,
-                one.source.table,
-                one.spec.collection,
-            )
+    before, after = (list(_followed(editor, model, fields)) for fields in (old, new))
+    going = [one for one in before if one.spec not in {other.spec for other in after}]
+    for one in going:
+        _do(editor, "Drop", one, ddl.drop_follower, one.source.table, one.spec.collection)
     yield
     for one in after:
         if one not in before:
-            _do(editor, "Attach", ddl.attach, one, one.spec, one.source, False, True)
+            _do(editor, "Attach", one, ddl.attach_beside, one.spec, one.source)
+    for one in going:
+        _do(editor, "Pass on the name of", one, ddl.pass_name_on, one.spec.collection)
 
 
-def _do(editor: Any, verb: str, work: Callable[..., None], one: _Followed, *args: Any) -> None:
+def _referring(editor: Any, old: Any, new: Any) -> Iterator[tuple[Any, _Fields, _Fields]]:
+    """The models whose foreign keys change their type with this field, and their fields."""
+    connection = editor.connection
+    if old.unique and new.unique and old.db_type(connection) != new.db_type(connection):
+        for relations in _related_non_m2m_objects(old, new):
+            was, now = (one.related_model._meta for one in relations)
+            if now.managed:
+                yield now.model, was.local_concrete_fields, now.local_concrete_fields
+
+
+def _do(editor: Any, verb: str, one: _Followed, work: Callable[..., None], *args: Any) -> None:
     if editor.collect_sql:
         editor.collected_sql.append(f"-- {verb} collection {one.spec.collection!r}, from Python")
         return
@@ -86,7 +89,12 @@ def _wrap(name: str, fields: Callable[..., tuple[_Fields, _Fields]]) -> None:
     @wraps(original)
     def method(editor: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
         given = (*args, *(kwargs[one] for one in _FIELD_ARGUMENTS if one in kwargs))
-        with _changing(editor, model, *fields(model._meta.local_concrete_fields, *given)):
+        changes = [(model, *fields(model._meta.local_concrete_fields, *given))]
+        if name == "alter_field":
+            changes += _referring(editor, *given[:2])
+        with ExitStack() as stack:
+            for change in changes:
+                stack.enter_context(_changing(editor, *change))
             return original(editor, model, *args, **kwargs)
 
     setattr(DatabaseSchemaEditor, name, method)

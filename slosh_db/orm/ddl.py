@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import Connection, MetaData, Table, event, inspect
+from alembic.ddl.postgresql import PostgresqlColumnType
+from sqlalchemy import Connection, Engine, MetaData, Table, event, inspect
 
 from slosh_db.embedding import Embedding
 from slosh_db.errors import InvalidInput
@@ -139,6 +140,15 @@ def _all_created(
         if inspector.has_table(table.name, target):
             present = [column["name"] for column in inspector.get_columns(table.name, target)]
             _attach(table, connection, present)
+
+
+@event.listens_for(Engine, "after_execute")
+def _type_altered(connection: Connection, statement: Any, *_: Any) -> None:
+    """Alembic's `alter_column(type_=...)` ends in this statement, also from a batch."""
+    if isinstance(statement, PostgresqlColumnType):
+        with atomic(connection) as run:
+            table = sql_name(statement.schema, statement.table_name)
+            ddl.store_again(run, table, statement.column_name)
 
 
 @event.listens_for(Table, "before_drop")

@@ -90,10 +90,7 @@ def attach(
     if existing is not None:
         name = existing.spec.collection
     else:
-        name = run(
-            "SELECT slosh._new_column_collection(CAST(CAST(%s AS text) AS regclass), %s, %s)",
-            *(source.table, spec.collection, per_schema),
-        )[0][0]
+        name = _new_name(run, source.table, spec.collection, per_schema)
         taken = create.create(run, name, spec.encoder(), spec.hashing)
         existing = taken and _stored(taken)
     if existing is not None:
@@ -109,6 +106,47 @@ def attach(
         if source == modelled:
             run("SELECT CAST(slosh._declare(%s, %s) AS text)", name, json.dumps(spec.recipe))
         client_vectors.forget()
+
+
+def attach_beside(run: Run, spec: CollectionSpec, source: Source) -> None:
+    """Attach anew. While another model has the collection, this one's gets a longer name.
+
+    So two tables can have the same field, as they do in the middle of its move.
+    """
+    if is_current(run) and follower(run, source.table, spec.collection) is None:
+        name = _new_name(run, source.table, spec.collection, False)
+        if any(found.declared for found in stored(run, name)):
+            spec = replace(spec, collection=_longer_name(run, source.table, spec.collection))
+            log.warning("another table has collection %r, so this is %r", name, spec.collection)
+    attach(run, spec, source, anew=True)
+
+
+def pass_name_on(run: Run, name: str) -> None:
+    """If this name has become free, give it to a table that `attach_beside` had to deny it."""
+    for found in stored(run) if is_current(run) else ():
+        if (
+            (source := found.source)
+            and found.spec.collection == _longer_name(run, source.table, name)
+            and not stored(run, _new_name(run, source.table, name, False))
+        ):
+            drop(run, found.spec.collection)
+            attach(run, replace(found.spec, collection=name), source)
+
+
+def store_again(run: Run, table: str, column: str) -> None:
+    """For when a column's type has changed, which rewrites its values and fires no trigger."""
+    ours = "SELECT 1 FROM pg_trigger WHERE tgrelid = to_regclass(%s) AND starts_with(tgname, %s)"
+    if run(ours, table, "slosh_rows_") and is_current(run):
+        run(f"LOCK TABLE {table} IN SHARE MODE")
+        # After a rename, the attach that has to follow stores the rows.
+        run(
+            "SELECT slosh._store_rows(source, options),"
+            " CAST(slosh._remove_orphans(options ->> 'collection') AS text) FROM slosh._triggers()"
+            " WHERE source = to_regclass(%s) AND per_row AND NOT inherited"
+            " AND %s = ANY (slosh._attached_columns(options))"
+            " AND slosh._attachment_problem(source, options) IS NULL",
+            *(table, column),
+        )
 
 
 def drop(run: Run, name: str) -> None:
@@ -128,6 +166,19 @@ def drop_follower(run: Run, table: str, collection: str) -> None:
 def table_id(run: Run, table: str) -> int | None:
     found: int | None = run("SELECT CAST(CAST(to_regclass(%s) AS oid) AS bigint)", table)[0][0]
     return found
+
+
+def _new_name(run: Run, table: str, name: str, per_schema: bool) -> str:
+    ask = "SELECT slosh._new_column_collection(CAST(CAST(%s AS text) AS regclass), %s, %s)"
+    return str(run(ask, table, name, per_schema)[0][0])
+
+
+def _longer_name(run: Run, table: str, name: str) -> str:
+    """slosh._column_collection knows it by its ending."""
+    ask = (
+        "SELECT identity FROM pg_identify_object(CAST('pg_class' AS regclass), to_regclass(%s), 0)"
+    )
+    return f"{run(ask, table)[0][0]}.{name}"
 
 
 def _check_usable(run: Run, existing: Stored, spec: CollectionSpec) -> None:

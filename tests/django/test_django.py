@@ -1,13 +1,18 @@
 """SetField and its searches, against brute force."""
 
+import json
+
 import numpy as np
 import pytest
+from django.contrib.admin.utils import display_for_field
 from django.contrib.postgres.fields import ArrayField
 from django.core import serializers
 from django.core.exceptions import ValidationError
 from django.db import DatabaseError, models, transaction
 from django.db import migrations as ops
+from django.db.models.functions import Lower
 from django.forms import modelform_factory
+from django.test.utils import isolate_apps
 from helpers import POINT, BruteForce, blobs, one_node, wait_for
 from scipy.spatial.distance import directed_hausdorff
 
@@ -216,6 +221,152 @@ def test_validation_forms_and_serializers(project, name):
         assert np.array_equal(field.to_python(dumped["fields"]["points"]), points)
     field.weights_field = "missing"
     assert [error.id for error in field.check()] == ["slosh_db.E001"]
+
+
+@pytest.mark.parametrize("using", ["default", "binary"])
+@pytest.mark.parametrize("points", [np.eye(2), np.zeros((1, 2))], ids=["two points", "one"])
+def test_django_takes_an_array_for_one_value(project, name, using, points):
+    def violated(**values):
+        try:
+            rows.model(**values).validate_constraints()
+        except ValidationError as error:
+            return [message.split("“")[1].split("_")[0] for message in error.messages]
+        return []
+
+    rules = [
+        models.CheckConstraint(condition=models.Q(id__gt=0), name=f"positive_{name}"),
+        models.CheckConstraint(condition=models.Q(points__isnull=False), name=f"given_{name}"),
+        models.UniqueConstraint(Lower("site"), name=f"site_{name}"),
+        models.UniqueConstraint("points", condition=models.Q(id__lt=100), name=f"distinct_{name}"),
+    ]
+    project.migrate(*create(name), *(ops.AddConstraint("Scan", rule) for rule in rules))
+    rows = project["Scan"].objects.using(using)
+    assert [rows.get_or_create(points=points)[1] for _ in range(2)] == [True, False]
+    row, made = rows.update_or_create({"points": points + 1}, points=rows.get().points)
+    assert (made, rows.get().points.tolist()) == (False, (points + 1).tolist())
+    assert rows.filter(points__in=[points, row.points]).exclude(points=points).count() == 1
+
+    rows.get().full_clean()
+    assert violated(id=2, points=points) == []
+    assert violated(id=-1, points=points) == ["positive"]
+    assert violated(id=2, points=None) == ["given"]
+    assert violated(id=2, points=points + 1) == ["distinct"]
+    form = modelform_factory(rows.model, fields=["site", "points"])
+    assert form({"points": "[[7, 7]]"}, instance=row).save().points.tolist() == [[7, 7]]
+    assert display_for_field(rows.get().points, rows.model.points.field, "-") == "[[7. 7.]]"
+
+    # To the application it is still an array.
+    assert repr(row.points) == "array([[7., 7.]])"
+    assert (type(row.points * 2), type(row.points.sum())) == (np.ndarray, np.float64)
+    with pytest.raises(ValueError, match="ambiguous"):
+        bool(row.points == row.points)
+    with pytest.raises(InvalidInput, match="masked"):
+        rows.create(points=np.ma.masked_array(points, True))
+
+
+def test_rest_framework_gives_and_takes_lists(project, name):
+    rest = pytest.importorskip("rest_framework.serializers")
+    project.migrate(*create(name))
+
+    class Serializer(rest.ModelSerializer):
+        class Meta:
+            model, fields = project["Scan"], ("points",)
+
+    given = Serializer(data={"points": [[0, 1], [2, 3]]})
+    assert given.is_valid()
+    given.save()
+    rows = project["Scan"].objects.order_by("pk")
+    rows.create()
+    for found in (rows, rows.values()):
+        shown = json.dumps(Serializer(found, many=True).data)
+        assert shown == '[{"points": [[0.0, 1.0], [2.0, 3.0]]}, {"points": null}]'
+    bad = Serializer(data={"points": [[1, 2, 3]]})
+    assert not bad.is_valid()
+    assert bad.errors == {"points": ["the set has points of dimension 3, not 2"]}
+
+
+def test_a_change_of_type_reaches_the_sets(project, db, name):
+    def count(site):
+        assert db.collection(name).check() == []
+        return db.collection(name).count(where={"site_id": site, "label": site})
+
+    project.migrate(
+        *create(name, metadata_fields=["site", "label"], weights_field="mass"),
+        ops.AddField("Scan", "label", models.CharField(max_length=3)),
+    )
+    site = project["Site"].objects.create(name="7")
+    project["Scan"].objects.create(site=site, label="7", points=np.eye(2), mass=[1.25, 2])
+    for step in (
+        ops.AlterField("Scan", "label", models.IntegerField()),
+        ops.AlterField("Site", "name", models.IntegerField(primary_key=True)),
+        ops.AlterField("Scan", "mass", ArrayField(models.IntegerField(), null=True)),
+    ):
+        project.migrate(step)
+    assert (count(7), count("7"), db.collection(name).get(1).weights.tolist()) == (1, 0, [1, 2])
+    for _ in range(3):
+        project.undo()
+    assert (count(7), count("7")) == (0, 1)
+
+
+def test_a_field_moves_to_another_model(project, db, name):
+    def copied(apps, _editor):
+        track = apps.get_model(name, "Track")
+        old = apps.get_model(name, "Scan").objects.filter(pk__in=ODD)
+        track.objects.bulk_create(track(id=one.pk, points=one.points) for one in old)
+
+    def counts():
+        return {one: db.collection(one).count() for one in db.collections() if name in one}
+
+    project.migrate(*create(name))
+    fill(project)
+    fields = [("id", models.AutoField(primary_key=True)), ("points", SetField(name, 2))]
+    project.migrate(ops.CreateModel("Track", fields), ops.RunPython(copied, ops.RunPython.noop))
+    assert counts() == {name: 60, f"public.{name}_track.{name}": 30}
+    assert ids(nearest(project["Scan"], "points", QUERY, 5)) == RANKED[:5]
+    assert ids(nearest(project["Track"], "points", QUERY, 5)) == ODD[:5]
+    project.migrate(ops.RemoveField("Scan", "points"))
+    assert (counts(), db.collection(name).check()) == ({name: 30}, [])
+    assert ids(nearest(project["Track"], "points", QUERY, 5)) == ODD[:5]
+    project.undo()
+    project.undo()
+    assert counts() == {name: 0}
+
+
+@isolate_apps()
+def test_each_child_of_an_abstract_model_has_a_collection(project, databases, db, name):
+    class Base(models.Model):
+        points = SetField("%(app_label)s_%(class)s", 2)
+
+        class Meta:
+            abstract, app_label = True, name
+
+    class Cat(Base):
+        pass
+
+    class Dog(Base):
+        @property
+        def distance(self):
+            return "far"
+
+    class Twice(Base):
+        again = SetField(f"{name}_twice", 2)
+
+    for key, child in enumerate((Cat, Dog)):
+        with databases["default"].schema_editor() as editor:
+            editor.create_model(child)
+        child.objects.create(id=key, points=POINT)
+        assert ids(nearest(child, "points", POINT)) == [key]
+    assert [one.key for one in db.collection(f"{name}_dog").records()] == ["1"]
+    assert Cat.points.field.deconstruct()[3]["collection"] == f"{name}_cat"
+    assert "a collection of its own" in Twice.points.field.check()[0].msg
+
+
+@pytest.mark.parametrize("rerank", [None, "chamfer"])
+def test_a_model_keeps_its_own_distance(project, name, rerank):
+    project.migrate(*create(name), ops.AddField("Scan", "distance", models.IntegerField()))
+    project["Scan"].objects.create(distance=77, points=[[3, 4]])
+    (found,) = nearest(project["Scan"], "points", [[3, 4]], rerank=rerank)
+    assert (found.distance, found.search_distance) == (77, pytest.approx(0, abs=1e-6))
 
 
 @one_node

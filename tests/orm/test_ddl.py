@@ -164,6 +164,25 @@ def test_other_columns_keep_the_collection_both_ways(model, engine, db, name, wa
     assert collection.count() == len(SETS) + 2
 
 
+@pytest.mark.parametrize("batch", [False, True])
+def test_a_change_of_type_reaches_the_sets(model, engine, db, name, batch):
+    scan = model(metadata_columns=["site"])
+    scan.metadata.create_all(engine)
+    with Session(engine) as session, session.begin():
+        session.add(scan(id=1, site="7", points=POINT))
+    with engine.begin() as connection:
+        op = Operations(MigrationContext.configure(connection))
+        change = {"type_": sqlalchemy.Integer, "postgresql_using": "site::integer"}
+        if batch:
+            with op.batch_alter_table(name) as table:
+                table.alter_column("site", **change)
+        else:
+            op.alter_column(name, "site", **change)
+        op.alter_column(name, "id", type_=sqlalchemy.Numeric(3, 1))
+    (record,) = db.collection(name).records()
+    assert (record.key, record.metadata, db.collection(name).check()) == ("1.0", {"site": 7}, [])
+
+
 @pytest.mark.parametrize("kind", ["table", "column"])
 def test_autogenerate_honours_include_object(model, engine, name, kind):
     scan = model()
