@@ -44,9 +44,12 @@ with slosh_db.connect(sys.argv[1]) as db:
 """
 
 MANAGER = """
-import pathlib, re, sys, django, numpy, slosh_db
+import pathlib, re, sys, warnings, django, numpy, slosh_db
 from django.core.management import call_command
+from django.utils import deprecation
 
+for kind in (deprecation.RemovedInNextVersionWarning, deprecation.RemovedAfterNextVersionWarning):
+    warnings.simplefilter("error", kind)
 django.setup()
 call_command("makemigrations", check_changes=True)
 call_command("sqlmigrate", "sketches", "0001")
@@ -102,4 +105,4 @@ def test_the_django_project(new_database):
         "django", MANAGER, target, DATABASE_URL=target, DJANGO_SETTINGS_MODULE="config.settings"
     )
     assert "-- Attach collection 'sketches'" in ran.stdout
-    assert "Ran 5 tests" in ran.stderr
+    assert "Ran 9 tests" in ran.stderr

@@ -1,23 +1,13 @@
 """Store sketches, and find those that look alike. Points are posted as JSON in a form's field."""
 
-from django import forms
 from django.db.models import QuerySet
 from django.http import HttpRequest, JsonResponse
 from django.shortcuts import get_object_or_404
 from django.views.decorators.http import require_GET, require_POST
 
+from sketches.forms import SearchForm, SketchForm
 from sketches.models import Sketch
 from slosh_db.django import nearest, neighbors
-
-
-class SketchForm(forms.ModelForm):
-    class Meta:
-        model = Sketch
-        fields = ("author", "points")
-
-
-class SearchForm(SketchForm):
-    author = forms.CharField(required=False)
 
 
 @require_POST
