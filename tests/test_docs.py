@@ -10,6 +10,7 @@ from pathlib import Path
 import psycopg
 import pytest
 import release
+import sqlmodel
 from psycopg.conninfo import make_conninfo
 from servers import program
 
@@ -38,7 +39,8 @@ def run_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SLOSH_DB", "./data")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    scope = {"__name__": __name__}
+    monkeypatch.setattr(sqlmodel.SQLModel, "metadata", sqlmodel.MetaData())
+    scope = {"__name__": f"{__name__}.{tmp_path.name}"}
     with slosh_db.connect() as db, psycopg.connect(db.url, autocommit=True) as sql:
         for language, code in examples(page):
             if language == "python":

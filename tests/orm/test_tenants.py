@@ -106,10 +106,11 @@ def test_a_tenant_that_the_release_made_keeps_its_collection(
     with slosh_db.connect(target, migrate=True) as db:
         for engine in (first, second):
             scan.metadata.create_all(engine)
-        assert db.collections() == [f"b.{name}", name]
+        old = name if released.name == "3fe52fa" else f"a.{name}"
+        assert set(db.collections()) == {f"b.{name}", old}
         assert [ids(first, statement), ids(second, statement)] == [[4, 3], []]
         scan.metadata.drop_all(second)
-        assert db.collection(name).count() == 4
+        assert db.collection(old).count() == 4
         scan.metadata.drop_all(first)
         assert db.collections() == []
 

@@ -242,6 +242,8 @@ def test_the_releases_exports_read_unchanged(written, released, ending):
 
 
 def test_the_releases_pickled_embeddings_load(written, released):
+    if released.name == "3fe52fa":
+        pytest.skip("it had no scikit-learn transformer, whose pipelines are what users pickle")
     used, vectors = pickle.loads((released / "embeddings.pickle").read_bytes())
     assert len(used) == len(written)
     for one, vector in zip(used, vectors, strict=True):

@@ -29,7 +29,7 @@ SELECT slosh._delete_indexes(%(collection)s::integer, NULL);
 SELECT * FROM slosh._due(slosh._collection(%(name)s), %(learns)s);
 
 -- name: delete_leftovers
-SELECT slosh._delete_leftovers(slosh._collection(%(name)s))
+SELECT slosh._delete_leftovers(slosh._collection(%(name)s), wait => true)
 WHERE NOT slosh._restricted(%(collection)s::integer);
 
 -- name: analyze

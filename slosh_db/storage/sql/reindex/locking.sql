@@ -106,8 +106,8 @@ BEGIN
     RETURN waiting = '{}';
 END $$;
 
--- Deletes what earlier rebuilds have left, unless someone else is at it.
-CREATE OR REPLACE FUNCTION slosh._delete_leftovers(collection slosh.collections)
+-- Deletes what earlier rebuilds have left. If someone else is at it, it may `wait` for them.
+CREATE OR REPLACE FUNCTION slosh._delete_leftovers(collection slosh.collections, wait boolean DEFAULT false)
 RETURNS void LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     owner integer := collection.id;
@@ -124,7 +124,7 @@ BEGIN
     -- Citus has no snapshot across nodes, so a search under way could see rows vanish.
     ELSIF slosh._distributed() AND NOT slosh._outlast_readers() THEN
         RETURN;
-    ELSIF pg_try_advisory_xact_lock(slosh._lock_class('cleanup'), owner) THEN
+    ELSIF wait OR pg_try_advisory_xact_lock(slosh._lock_class('cleanup'), owner) THEN
         PERFORM slosh._clean_up(owner);
     END IF;
 END $$;
