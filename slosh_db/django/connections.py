@@ -1,6 +1,7 @@
 """A Django connection, as the shared code sees it."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from django.db.backends.signals import connection_created
@@ -30,8 +31,14 @@ def place_of(connection: Any, field: Any) -> client_vectors.Place:
 
 
 def note_write(connection: Any, copy: client_vectors.EncoderCopy) -> None:
-    params = _params(connection)
-    auto_index.note_write(copy, params, id(connection), lambda: connection.in_atomic_block)
+    if vars(connection).get("slosh_route") is None:
+        params = auto_index.params_of(connection.connection)
+        reconnect = partial(_reconnect, connection.copy())  # a test run changes the settings
+        connection.slosh_route = auto_index.Route(
+            address.database_of(params or {}), params, reconnect
+        )
+    route = connection.slosh_route
+    auto_index.note_write(copy, route, id(connection), lambda: connection.in_atomic_block)
 
 
 def sends_binary(connection: Any) -> bool:
@@ -39,15 +46,19 @@ def sends_binary(connection: Any) -> bool:
     return bool(vars(connection).get("slosh_sends_binary"))
 
 
-def _params(connection: Any) -> address.Params:
-    known = vars(connection).get("slosh_params")
-    if known is None:
-        known = connection.slosh_params = auto_index.params_of(connection.connection) or {}
-    return dict(known)
+def _reconnect(original: Any, work: auto_index.Work) -> Any:
+    connection = original.copy()
+    try:
+        connection.set_autocommit(False)
+        result = work(runner(connection), auto_index.params_of(connection.connection))
+        connection.commit()
+        return result
+    finally:
+        connection.close()
 
 
 def _connected(connection: Any, **_: Any) -> None:
-    connection.slosh_params = None
+    connection.slosh_route = None
     if connection.vendor == "postgresql" and connection.features.uses_server_side_binding:
         arrays.register(connection.connection.adapters)
         connection.slosh_sends_binary = True

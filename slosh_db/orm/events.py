@@ -16,8 +16,8 @@ from slosh_db.orm import connections
 from slosh_db.orm.column import PointsType, named_column, set_columns
 from slosh_db.orm.frozen import FrozenArray
 from slosh_db.orm.hits import Late
+from slosh_db.orm.route import route_of
 from slosh_db.orm_shared import arrays, auto_index, client_vectors
-from slosh_db.storage import address
 
 
 @event.listens_for(Engine, "before_execute")
@@ -80,7 +80,7 @@ def _before_write(connection: Connection, context: Any, table: Table, column: Co
         transaction = None if autocommits else connection.get_transaction()
         held = weakref.ref(transaction) if transaction else lambda: None
         auto_index.note_write(
-            copy, _params(connection), id(connection), lambda: getattr(held(), "is_active", False)
+            copy, route_of(connection), id(connection), lambda: getattr(held(), "is_active", False)
         )
 
 
@@ -93,19 +93,6 @@ def _sets(context: Any, table: Table, column: Column[Any]) -> Iterator[tuple[Any
         for name, points in row.items():
             if points is not None and (match := names.fullmatch(name)):
                 yield points, row.get(weights_key + (match[1] or "")) if weights_key else None
-
-
-def _params(connection: Connection) -> address.Params:
-    """Where the driver does not tell what it connected to, the URL must do."""
-    if "slosh_params" not in connection.info:
-        url = connection.engine.url
-        from_url = url.translate_connect_args(username="user", database="dbname") | {
-            name: ",".join(url.normalized_query[name]) for name in {"host", "port"} & {*url.query}
-        }
-        actual = auto_index.params_of(connection.connection.driver_connection)
-        connection.info["slosh_params"] = actual or from_url
-    params: address.Params = connection.info["slosh_params"]
-    return params
 
 
 @event.listens_for(Mapper, "mapper_configured")

@@ -49,6 +49,11 @@ def public_url(params: Params) -> str:
     return f"postgresql:///{database}?{urlencode(rest, quote_via=quote, safe='/')}".rstrip("?")
 
 
+def database_of(params: Params) -> tuple[str, ...]:
+    """What tells databases apart, whatever the role."""
+    return tuple(str(params.get(name)) for name in ("host", "port", "dbname"))
+
+
 def libpq_variables() -> set[str]:
     return {option.envvar.decode() for option in Conninfo.get_defaults() if option.envvar}
 

@@ -90,6 +90,7 @@ class Pool:
 
         def work(session: Session) -> Any:
             with session.logging_warnings(), session.transaction():
+                session.limit_silence()
                 return session.value(query, **params)
 
         return self.retrying(work)

@@ -15,6 +15,7 @@ from psycopg.errors import Diagnostic
 from psycopg.pq import Format, TransactionStatus
 from psycopg.rows import tuple_row
 
+from slosh_db.base import constants
 from slosh_db.storage import direct, statements, wire
 
 if TYPE_CHECKING:
@@ -158,6 +159,10 @@ class Session:
         """For each lock until the transaction ends, on Citus's workers too. 0 is no limit."""
         onward = "SET LOCAL citus.propagate_set_commands = local; " if self.server.citus else ""
         self.execute(f"{onward}SET LOCAL lock_timeout = {milliseconds:d}")
+
+    def limit_silence(self, seconds: int | None = None) -> None:
+        """Have the server end this transaction if we fall silent, as a frozen process does."""
+        self.run("limit_silence", seconds=seconds or constants.SWITCH_SILENCE_SECONDS)
 
     def plan_by_key(self) -> None:
         generic = not self.server.citus

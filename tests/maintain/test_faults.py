@@ -223,3 +223,44 @@ def test_a_backends_crash_voids_what_clients_hold(own, written_since):
         collection.upsert([Record("far", [[99, 99]])])
     assert collection.search_many(RECORDS[:30]) == expected
     assert cache not in db._caches._held.values()
+
+
+# Stops itself while it has writers shut out.
+FREEZING = """
+import os, signal, sys, time, slosh_db
+from slosh_db.base import constants
+from slosh_db.storage import locks, script
+script.checksum()
+constants.SWITCH_SILENCE_SECONDS, exclude = 1, locks.exclude_writers
+def exclude_and_pause(*arguments):
+    exclude(*arguments)
+    print(flush=True)
+    os.kill(os.getpid(), signal.SIGSTOP) if sys.argv[2] == "frozen" else time.sleep(2.5)
+locks.exclude_writers = exclude_and_pause
+sets = slosh_db.connect(sys.argv[1]).collection("sets")
+"""
+
+
+@pytest.mark.parametrize("state", ["frozen", "slow"])
+@pytest.mark.parametrize(
+    "work",
+    [
+        "sets.reindex()",
+        "sets.refit()",
+        "sets.upsert(slosh_db.Record(i, [[i, 0]]) for i in range(4100))",
+    ],
+)
+def test_a_frozen_process_loses_its_locks_and_a_slow_one_keeps_them(own, work, state):
+    db, sets = own
+    sets.upsert(RECORDS[:50])
+    command = [sys.executable, "-c", FREEZING + work, db.url, state]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        try:
+            process.stdout.readline()
+            with psycopg.connect(db.url, options="-c statement_timeout=60s") as sql:
+                sql.execute("SELECT slosh.put('sets', 'new', '{{9,9}}')")
+        finally:
+            process.send_signal(signal.SIGCONT)
+        complaint = process.communicate()[1]
+    assert (b"idle-in-transaction" in complaint) == (state == "frozen") == bool(process.returncode)
+    assert (keys(sets.search([[9, 9]], 1)), sets.check()) == (["new"], [])

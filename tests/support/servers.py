@@ -1,18 +1,21 @@
-"""Extra servers for tests, on Unix sockets of their own."""
+"""Extra servers for tests, on Unix sockets of their own or on loopback."""
 
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import tempfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import psycopg
 import pytest
 from helpers import wait_for
 from psycopg.conninfo import conninfo_to_dict
 
+import slosh_db
 from slosh_db.server import binaries
 
 
@@ -57,3 +60,31 @@ def pgbouncer(url):
                 yield f"host={folder} port=6432 dbname=postgres user=postgres"
             finally:
                 pooler.terminate()
+
+
+@contextmanager
+def tls_server(folder):
+    """Gives a superuser's URL, and a loopback port that wants a password.
+
+    TLS is on offer there, with the certificate postgres/server.crt for localhost.
+    """
+    with slosh_db.connect(folder) as db, psycopg.connect(db.url) as sql:
+        if sql.execute("SHOW ssl_library").fetchone() == ("",) or not shutil.which("openssl"):
+            pytest.skip("this PostgreSQL has no TLS, or openssl is not installed")
+    data = folder / "postgres"
+    owner = data.stat().st_uid
+    user = owner if os.geteuid() == 0 else None
+    request = "req -x509 -newkey rsa:2048 -nodes -keyout server.key -out server.crt"
+    name = "-subj /CN=localhost -addext subjectAltName=DNS:localhost"
+    command = ["openssl", *request.split(), *name.split()]
+    subprocess.run(command, cwd=data, user=user, check=True, capture_output=True)
+    (data / "pg_hba.conf").write_text("local all all trust\nhost all all 127.0.0.1/32 password\n")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    options = f"-h 127.0.0.1 -p {port} -k {data} -c ssl=on -c log_connections=on"
+    control = {"user": user, "cwd": "/"}
+    program("pg_ctl", "start", "-D", data, "-l", data / "tls.log", "-o", options, **control)
+    try:
+        yield f"host={data} port={port} dbname=postgres user=postgres", port
+    finally:
+        program("pg_ctl", "stop", "-D", data, **control)

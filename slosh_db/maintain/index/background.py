@@ -13,13 +13,13 @@ import time
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import psycopg
 
 from slosh_db.base import constants, forks
 from slosh_db.base.progress import Progress
-from slosh_db.errors import NotFound
+from slosh_db.errors import NotFound, ServerError
 from slosh_db.storage import address
 
 _PAUSE = 1.0  # the least time between two looks at a collection, in seconds
@@ -27,19 +27,24 @@ _QUICK_LOOK = 0.05  # a look that takes longer makes the pause longer in proport
 _PATIENCE = 5.0  # how long a fork or an exit waits for native code to return
 _FAILURE_PAUSE = 60.0
 # An embedded server that was stopped, or a test database that was dropped, needs no index.
-_GONE = re.compile(r'failed: (No such file or directory|FATAL: +database ".*" does not exist)')
+_GONE = re.compile(r'No such file or directory|database ".*" does not exist')
 
 log = logging.getLogger("slosh_db")
 
 
-@dataclass
-class Job:
-    """A collection that was written to, the way to its database, and what rebuilds it there."""
+class Job(Protocol):
+    """A collection that was written to, and the ways to rebuild its index."""
 
     collection_id: int
     name: str
-    params: address.Params
-    reindex: Callable[[Any, str, Progress], object]  # takes an Engine
+
+    def params(self) -> address.Params | None:
+        """For the next connection, or None if libpq cannot make one."""
+
+    def reindex(self, engine: Any, progress: Progress) -> None: ...
+
+    def reindex_in_sql(self) -> None:
+        """Without libpq. It looks for itself whether that is due."""
 
 
 @dataclass
@@ -56,6 +61,10 @@ class _Interrupted(BaseException):
     pass
 
 
+class _Unreachable(Exception):
+    pass
+
+
 class _Indexer:
     def __init__(self) -> None:
         self._changed = threading.Condition()
@@ -65,8 +74,7 @@ class _Indexer:
         self._busy = False
         self._holds = 0
 
-    def add(self, job: Job, writer: Hashable, is_open: Callable[[], bool]) -> None:
-        place = job.collection_id, *(job.params.get(name) for name in ("host", "port", "dbname"))
+    def add(self, place: Hashable, job: Job, writer: Hashable, is_open: Callable[[], bool]) -> None:
         with self._changed:
             if place not in self._waiting:
                 self._waiting[place] = _Waiting(job, time.monotonic() + _PAUSE)
@@ -152,14 +160,22 @@ class _Indexer:
             # Counting a large collection takes a while, so it is done less often.
             pause = _PAUSE * max(1, (time.monotonic() - started) / _QUICK_LOOK)
             if due and not under_way:
-                job.reindex(engine, job.name, self._check_in)
+                job.reindex(engine, self._check_in)
             return min(pause, _FAILURE_PAUSE), bool(due and under_way)
+        except _Unreachable:
+            job.reindex_in_sql()
+            return _PAUSE, False
         finally:
             self._connections = []
             engine.dispose()
 
     def _connect(self, job: Job) -> psycopg.Connection[Any]:
-        connection = address.connect(job.params | {"application_name": constants.BACKGROUND_NAME})
+        if (params := job.params()) is None:
+            raise _Unreachable
+        try:
+            connection = address.connect(params | {"application_name": constants.BACKGROUND_NAME})
+        except ServerError as error:  # the application may have a certificate that we lack
+            raise _Unreachable from error
         self._connections.append(connection)
         return connection
 
@@ -171,13 +187,13 @@ class _Indexer:
 _indexer = _Indexer()
 
 
-def schedule(job: Job, writer: Hashable, is_open: Callable[[], bool]) -> None:
+def schedule(place: Hashable, job: Job, writer: Hashable, is_open: Callable[[], bool]) -> None:
     """Have a collection looked at soon, and again until the writer's transaction is over.
 
-    This returns at once. The environment variable SLOSH_AUTO_INDEX=0 makes it do nothing.
+    `place` tells collections apart. This returns at once, and SLOSH_AUTO_INDEX=0 turns it off.
     """
     if os.environ.get("SLOSH_AUTO_INDEX", "").lower() not in ("0", "false", "no", "off"):
-        _indexer.add(job, writer, is_open)
+        _indexer.add(place, job, writer, is_open)
 
 
 def _start_afresh() -> None:

@@ -93,7 +93,7 @@ def rebuild(
         return bool(state.pool.change("reindex_in_sql", name=state.name, if_needed=if_needed))
 
     patience = constants.PATIENCE_SECONDS if if_needed else None
-    with state.pool.session() as control, control.transaction():
+    with state.pool.session() as control, control.transaction(), locks.heartbeat(control):
         control.wait_at_most(round(1000 * (patience or 0)))
         control.run("lock", name="rebuild", collection=state.id)
         control.wait_at_most(0)
@@ -107,7 +107,11 @@ def rebuild(
         control.run("check_unrestricted", name=state.name, work="refit" if recipe else "reindex")
         wanted = recipe(wanted) if recipe else replace(wanted, hashing=hashing or wanted.hashing)
 
-        with state.pool.session() as builder, builder.transaction(by_key=True):
+        with (
+            state.pool.session() as builder,
+            builder.transaction(by_key=True),
+            locks.heartbeat(builder),
+        ):
             refit = None
             if recipe is not None:
                 refit = _refitted(Refit(wanted, count, control, builder), control, progress)
@@ -133,12 +137,9 @@ def rebuild(
 
 def clean_up(state: CollectionState, analyze: bool = False) -> None:
     """Delete what came before the live index and vectors, and what interrupted builds left."""
-    with state.pool.session() as session:
-        with session.transaction():
-            session.run("delete_leftovers", **state.reload(session).scope)
-        if analyze:
-            with session.transaction():
-                session.run("analyze")
+    state.pool.change("delete_leftovers", **state.refresh().scope)
+    if analyze:
+        state.pool.change("analyze")
 
 
 def _refitted(refit: Refit, control: Session, progress: Progress) -> Refit:

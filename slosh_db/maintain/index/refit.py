@@ -41,7 +41,7 @@ def with_recipe(
 
 
 class Refit:
-    """Reads raw sets through `control`, and writes vectors through `builder`."""
+    """Streams the raw sets through `control`, and writes vectors through `builder`."""
 
     def __init__(self, wanted: Definition, count: int, control: Session, builder: Session) -> None:
         self._count = count
@@ -102,7 +102,8 @@ class Refit:
         self._control.run("check_embeddable", embedding=self._settings, **self._live_scope)
 
     def _rows(self, keys: list[str]) -> list[Row]:
-        return self._control.run("sets_by_key", keys=keys, **self._live_scope)
+        # Not through `control`: a server that is stuck sending to a frozen client never times out.
+        return self._builder.run("sets_by_key", keys=keys, **self._live_scope)
 
     def _sets(self, found: Iterable[Row]) -> list[PointSet]:
         check = self.definition.encoder.check

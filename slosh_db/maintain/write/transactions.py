@@ -100,7 +100,11 @@ def shared(state: CollectionState, work: Callable[[Writer], T], ever_alone: bool
 
 def alone(state: CollectionState, work: Callable[[Writer], T]) -> T:
     state.refuse_reentry()
-    with state.pool.session() as session, session.transaction(by_key=True):
+    with (
+        state.pool.session() as session,
+        session.transaction(by_key=True),
+        locks.heartbeat(session),
+    ):
         locks.exclude_writers(session, state.id)
         state.streaming_thread = threading.get_ident()
         try:

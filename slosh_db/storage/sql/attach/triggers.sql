@@ -51,37 +51,69 @@ BEGIN
     RETURN ARRAY[told];
 END $$;
 
--- The setting through which slosh._follow speaks to its partner. A table may have several pairs.
-CREATE OR REPLACE FUNCTION slosh._handover_setting(collection text)
-RETURNS text LANGUAGE sql STABLE AS $$
-    SELECT 'slosh.changes_' || encode(sha256(convert_to(collection, 'UTF8')), 'hex')
-$$;
-
+-- It names nothing in the schema slosh until it knows that the role may use that schema.
 CREATE OR REPLACE FUNCTION slosh._follow()
 RETURNS trigger LANGUAGE plpgsql SET TimeZone = 'UTC' AS $$
 DECLARE
     options jsonb := TG_ARGV[0];
+    cascaded text;
+BEGIN
+    -- Before PostgreSQL 18, a foreign key's action fires us as the role that changed the parent.
+    -- Such an action leaves the points alone, so the keys and the metadata say all.
+    IF TG_OP IN ('UPDATE', 'DELETE') AND current_setting('server_version_num')::integer < 180000
+       AND NOT (has_schema_privilege('slosh', 'USAGE') AND has_table_privilege('slosh.sets', 'DELETE'))
+    THEN
+        EXECUTE format(
+            'SELECT CASE WHEN ($1).%2$I IS NULL THEN ''[]'' ELSE '
+            '    jsonb_build_array(($1).%1$I::text, ($2).%1$I::text, jsonb_build_object(%4$s)) END '
+            'FROM pg_constraint WHERE conrelid = $3 AND confdeltype::text || confupdtype::text ~ ''[cnd]'' '
+            'AND ($4 OR ROW(($1).%2$I, ($1).%3$I)::text = ROW(($2).%2$I, ($2).%3$I)::text)',
+            options ->> 'key', options ->> 'points', coalesce(options ->> 'weights', options ->> 'points'),
+            (SELECT string_agg(format('%L, ($2).%I', name, name), ', ')
+             FROM jsonb_array_elements_text(options -> 'metadata') name))
+        INTO cascaded USING OLD, NEW, TG_RELID, TG_OP = 'DELETE';
+    END IF;
+
+    IF cascaded IS NOT NULL THEN
+        -- The name is that of slosh._handover_setting.
+        PERFORM set_config('slosh.changes_' || encode(
+            sha256(convert_to(options ->> 'collection', 'UTF8')), 'hex'), cascaded, true);
+    ELSIF TG_OP = 'TRUNCATE' THEN
+        PERFORM slosh._follow_truncate(TG_RELID, options);
+    ELSE
+        -- A row version that nothing has updated, deleted or locked has no xmax.
+        PERFORM slosh._follow_row(
+            slosh._source_of(TG_RELID, TG_NAME), options, TG_NAME, TG_OP, OLD, NEW,
+            CASE WHEN TG_OP <> 'DELETE' THEN NEW.xmax = 0 END);
+    END IF;
+    RETURN NULL;
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._follow_row(
+    source regclass, options jsonb, trigger_name name, operation text, old anyelement,
+    new anyelement, is_current boolean
+) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
     collection text := options ->> 'collection';
-    source regclass;
-    reader text;
+    reader text := format('SELECT %s FROM (SELECT ($1).*) t', slosh._set_columns(options));
+    -- Each script of pg_dump and pg_restore sets this.
+    restoring boolean := operation = 'INSERT' AND current_setting('check_function_bodies') = 'off';
     before slosh.sets;
     after slosh.sets;
     same_key boolean;
     changes slosh.sets[] := '{}';
 BEGIN
-    IF TG_OP = 'TRUNCATE' THEN
-        PERFORM slosh._follow_truncate(TG_RELID, options);
-        RETURN NULL;
+    -- A restore of the data alone brings the collection and its sets later, or has brought them.
+    IF restoring AND NOT EXISTS (SELECT FROM slosh.collections c WHERE c.name = collection) THEN
+        PERFORM set_config(slosh._handover_setting(collection), '', true);
+        RETURN;
     END IF;
-
-    source := slosh._source_of(TG_RELID, TG_NAME);
-    reader := format('SELECT %s FROM (SELECT ($1).*) t', slosh._set_columns(options));
     BEGIN
-        IF TG_OP <> 'INSERT' THEN
-            EXECUTE reader INTO before USING OLD;
+        IF operation <> 'INSERT' THEN
+            EXECUTE reader INTO before USING old;
         END IF;
-        IF TG_OP <> 'DELETE' THEN
-            EXECUTE reader INTO after USING NEW;
+        IF operation <> 'DELETE' THEN
+            EXECUTE reader INTO after USING new;
         END IF;
     EXCEPTION WHEN undefined_column OR cannot_coerce THEN
         RAISE object_not_in_prerequisite_state USING
@@ -90,14 +122,14 @@ BEGIN
             HINT = 'Call slosh.attach again with the present columns, or slosh.detach.';
     END;
 
-    same_key := coalesce(before.key = after.key AND before.points IS NOT NULL, false);
+    same_key := coalesce(before.key = after.key AND before.points IS NOT NULL, false)
+        OR restoring AND NOT row_security_active(source);
     IF before IS DISTINCT FROM after THEN
         IF before.points IS NOT NULL AND (after.points IS NULL OR NOT same_key) THEN
             before.points := NULL;
             changes := changes || slosh._current_set(source, options, before);
         END IF;
-        -- A row version that nothing has updated, deleted or locked has no xmax.
-        IF after.points IS NOT NULL AND (NEW.xmax = 0 OR after.key IS NULL) THEN
+        IF after.points IS NOT NULL AND (is_current OR after.key IS NULL) THEN
             changes := changes || after;
         ELSIF after.points IS NOT NULL THEN
             changes := changes || slosh._current_set(source, options, after);
@@ -112,63 +144,12 @@ BEGIN
     IF changes <> '{}' AND row_security_active(source) THEN
         PERFORM slosh._check_securable(source, options);
         IF row_security_active('slosh.sets') THEN
-            PERFORM slosh._hand_over(collection, source, TG_NAME, changes, same_key);
-            RETURN NULL;
+            PERFORM slosh._hand_over(collection, source, trigger_name, changes, same_key);
+            RETURN;
         END IF;
     END IF;
     PERFORM slosh._apply(collection, changes, same_key),
             set_config(slosh._handover_setting(collection), '', true);
-    RETURN NULL;
-END $$;
-
--- Our tables' policies go by the rows that a role sees, and a row that it has just deleted is not
--- among them. So slosh._follow leaves its changes for a partner trigger with the owner's rights.
--- That one fires after it, and never runs the casts or policies of a user's table.
-CREATE OR REPLACE FUNCTION slosh._hand_over(
-    collection text, source regclass, trigger_name name, changes slosh.sets[], same_key boolean
-) RETURNS void LANGUAGE plpgsql AS $$
-BEGIN
-    IF NOT (has_table_privilege('slosh.sets', 'INSERT') AND has_table_privilege('slosh.sets', 'DELETE'))
-    THEN
-        RAISE insufficient_privilege USING MESSAGE = 'permission denied for table sets';
-    ELSIF NOT EXISTS (
-        SELECT FROM pg_trigger
-        WHERE tgrelid = source AND tgname = trigger_name || '_as_owner' AND tgenabled <> 'D')
-    THEN
-        RAISE object_not_in_prerequisite_state USING
-            MESSAGE = format('%s lacks the trigger that row-level security needs', source),
-            HINT = 'Call slosh.attach again.';
-    END IF;
-    PERFORM set_config(
-        slosh._handover_setting(collection), left(same_key::text, 1) || changes::text, true);
-END $$;
-
-CREATE OR REPLACE FUNCTION slosh._follow_as_owner()
-RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path FROM CURRENT AS $$
-DECLARE
-    setting text := slosh._handover_setting(TG_ARGV[0]);
-    handed text := current_setting(setting, true);
-BEGIN
-    IF handed <> '' THEN
-        -- Anyone can put this function on a table, and set that setting. It is only to be believed
-        -- on the attached table, right after slosh._follow has set it.
-        IF NOT EXISTS (
-            SELECT FROM pg_trigger own JOIN pg_trigger partner USING (tgrelid, tgenabled)
-            WHERE tgrelid = TG_RELID AND own.tgname = TG_NAME
-              AND partner.tgname || '_as_owner' = TG_NAME
-              AND partner.tgfoid = 'slosh._follow()'::regprocedure
-        ) OR (slosh._attachment(TG_ARGV[0])).source IS DISTINCT FROM slosh._source_of(TG_RELID, TG_NAME)
-          OR NOT slosh._has_policy(TG_ARGV[0])
-          OR NOT (slosh._session_may('INSERT', 'slosh.sets') OR has_table_privilege(
-              (SELECT relowner FROM pg_class WHERE oid = TG_RELID), 'slosh.sets', 'INSERT'))
-        THEN
-            RAISE insufficient_privilege USING MESSAGE = format(
-                'trigger %I may not write to collection %s', TG_NAME, slosh._quoted(TG_ARGV[0]));
-        END IF;
-        PERFORM set_config(setting, '', true),
-                slosh._apply(TG_ARGV[0], substr(handed, 2)::slosh.sets[], left(handed, 1)::boolean);
-    END IF;
-    RETURN NULL;
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._follow_truncate(fired regclass, options jsonb)

@@ -49,7 +49,7 @@ BEGIN
     ELSIF octet_length(value::text) > {JSON_BYTES} THEN
         PERFORM slosh._refuse(
             '%s must have 1 to {JSON_BYTES} bytes, not %s', subject, octet_length(value::text)::text);
-    ELSIF value @? format('strict $.**{%s}', {METADATA_DEPTH} + 1)::jsonpath THEN
+    ELSIF value @? 'strict $.**{{METADATA_DEPTH}} ? (@.type() == "object" || @.type() == "array")' THEN
         PERFORM slosh._refuse(
             '%s cannot be stored as JSON: it nests more than {METADATA_DEPTH} levels deep', subject);
     ELSIF value @? 'strict $.** ? (@.type() == "number" && @.abs() > 1e{JSON_EXPONENT})' THEN

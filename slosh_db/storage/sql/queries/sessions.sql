@@ -19,6 +19,9 @@ SELECT set_config('idle_in_transaction_session_timeout', '0', true),
             THEN set_config('transaction_timeout', '0', true) END,
        row_security_active(to_regclass('slosh.sets'));
 
+-- name: limit_silence
+SELECT set_config('idle_in_transaction_session_timeout', %(seconds)s || 's', true);
+
 -- name: lock
 SELECT pg_advisory_xact_lock(slosh._lock_class(%(name)s), %(collection)s::integer);
 

@@ -134,12 +134,13 @@ EXCEPTION WHEN lock_not_available THEN
 END $$;
 
 -- Row-level security may hide sets from the caller, and an index needs all. It shows none of them.
+-- This function cannot tell who called it, so the caller shows its rights by leaving a ticket.
 CREATE OR REPLACE FUNCTION slosh._reindex_as_owner(collection_id integer, if_needed boolean)
 RETURNS boolean LANGUAGE plpgsql SECURITY DEFINER SET search_path FROM CURRENT AS $$
 BEGIN
-    IF NOT slosh._session_may('INSERT', 'slosh.buckets') THEN
-        RAISE insufficient_privilege USING
-            MESSAGE = 'slosh.reindex needs the right to insert into slosh.buckets';
+    DELETE FROM slosh.backlog b WHERE b.collection_id = -abs(_reindex_as_owner.collection_id);
+    IF NOT FOUND THEN
+        RAISE insufficient_privilege USING MESSAGE = 'call slosh.reindex instead';
     END IF;
     RETURN slosh._reindex(collection_id, if_needed);
 END $$;
@@ -150,9 +151,14 @@ DECLARE
     target integer := (slosh._collection(collection)).id;
 BEGIN
     if_needed := coalesce(if_needed, false);
-    RETURN CASE WHEN row_security_active('slosh.sets')
-        THEN slosh._reindex_as_owner(target, if_needed)
-        ELSE slosh._reindex(target, if_needed) END;
+    IF NOT row_security_active('slosh.sets') THEN
+        RETURN slosh._reindex(target, if_needed);
+    ELSIF NOT has_table_privilege('slosh.buckets', 'INSERT') THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = 'slosh.reindex needs the right to insert into slosh.buckets';
+    END IF;
+    INSERT INTO slosh.backlog (collection_id, keys) VALUES (-target, '{}');
+    RETURN slosh._reindex_as_owner(target, if_needed);
 END $$;
 
 COMMENT ON FUNCTION slosh.reindex(text, boolean) IS

@@ -25,7 +25,14 @@ BEGIN
 
     IF NOT EXISTS (SELECT FROM pg_extension WHERE extname = 'vector') THEN
         BEGIN
-            CREATE EXTENSION vector;
+            -- Not in the first schema on the path, which may be a tenant's, and go with that tenant.
+            IF to_regnamespace('public') IS NOT NULL THEN
+                CREATE EXTENSION vector SCHEMA public;
+            ELSE
+                CREATE SCHEMA IF NOT EXISTS pgvector;
+                GRANT USAGE ON SCHEMA pgvector TO PUBLIC;
+                CREATE EXTENSION vector SCHEMA pgvector;
+            END IF;
         EXCEPTION WHEN OTHERS THEN
             RAISE object_not_in_prerequisite_state USING
                 MESSAGE = 'the database has no pgvector, and creating it failed: ' || SQLERRM,
