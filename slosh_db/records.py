@@ -13,13 +13,14 @@ import numpy as np
 
 from slosh_db.base import limits
 from slosh_db.base.display import html_table
-from slosh_db.base.points import Floats
+from slosh_db.base.points import Floats, as_array
 from slosh_db.errors import InvalidInput, quoted
 
 Key = str | int | UUID
 
 _SCALARS = (str, int, float)
 _MAPPINGS = (dict, Mapping)  # the first is far quicker to test for
+_CONTAINERS = (list, tuple, *_MAPPINGS)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -28,7 +29,8 @@ class Record:
 
     Attributes:
         key: Text, an integer or a UUID. It is stored, and comes back, as text.
-        points: Anything that NumPy reads as an (n, dim) array. It comes back as float64.
+        points: A torch tensor, or anything that NumPy reads as an (n, dim) array. It comes back
+            as float64.
         metadata: A JSON object, which filters test.
         weights: One number of at least 0 for each point. Only their ratios count.
     """
@@ -151,7 +153,7 @@ def to_columns(items: Iterable[Hit] | Iterable[Record]) -> dict[str, list[Any]]:
         row: dict[str, Any] = {"key": str(item.key)}
         for name in own[1:]:
             if (value := getattr(item, name, None)) is not None:
-                row[name] = np.asarray(value).tolist()
+                row[name] = as_array(value).tolist()
         for name, value in (item.metadata or {}).items():
             row[f"metadata.{name}" if name in own else name] = value
         rows.append(row)
@@ -208,7 +210,8 @@ def json_object(value: object, subject: str) -> str:
 
 
 def _check_names(value: object, depth: int) -> None:
-    if depth < 0:
+    levels = value.ndim if isinstance(value, np.ndarray) else isinstance(value, _CONTAINERS)
+    if levels > depth:
         raise ValueError(f"it nests more than {limits.METADATA_DEPTH} levels deep")
     items: Iterable[object] = ()
     if isinstance(value, _MAPPINGS):
@@ -224,7 +227,7 @@ def _check_names(value: object, depth: int) -> None:
         if isinstance(item, int) and abs(item) > limits.JSON_NUMBER:
             raise OverflowError
         if not isinstance(item, _SCALARS):
-            _check_names(item, depth - 1)
+            _check_names(item, depth - levels)
 
 
 def _plain(value: object) -> Any:

@@ -106,7 +106,7 @@ def _samples(sets: Any) -> list[tuple[Any, Any]]:
     if hasattr(sets, "columns"):  # a frame, as ColumnTransformer passes for a list of names
         if len(sets.columns) != 1:
             raise InvalidInput(f"X must be one column of sets, not {len(sets.columns)} columns")
-        sets = np.asarray(sets)[:, 0]
+        sets = sets.to_series() if hasattr(sets, "to_series") else np.asarray(sets)[:, 0]
     if not isinstance(sets, Iterable):
         raise InvalidInput("X must be a list of sets")
     return [(one.points, one.weights) if isinstance(one, Record) else (one, None) for one in sets]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -79,17 +79,38 @@ def check_size(numbers: int, subject: str) -> None:
         )
 
 
+def as_array(values: Any, levels: int = 2) -> NDArray[Any]:
+    """As `np.asarray`, but also of torch's tensors, and of rows that are objects of their own."""
+    if hasattr(values, "detach"):  # a tensor, which may need gradients or be on a GPU
+        tensor = values.detach().cpu()
+        try:
+            return np.asarray(tensor)
+        except TypeError:  # NumPy has no bfloat16 or float8, and float32 holds them exactly
+            return np.asarray(tensor.float())
+    values = values.as_py() if hasattr(values, "as_py") else values  # a cell of Arrow's
+    try:
+        array = np.asarray(values)
+        # pandas and polars give a nested list as an array of arrays.
+        if array.dtype != object or array.ndim != 1 or not levels:
+            return array
+    except (TypeError, RuntimeError):  # a list of such tensors
+        if not levels:
+            raise
+    return np.asarray([as_array(row, levels - 1)[()] for row in values])
+
+
 def _numbers(values: ArrayLike, subject: str, what: str) -> Floats:
     if isinstance(values, np.ma.MaskedArray) and np.ma.getmaskarray(values).any():
         raise InvalidInput(f"{subject} has masked values in its {what}")
     try:
-        array = np.asarray(values)
+        array = as_array(values)
+    except (TypeError, RuntimeError) as error:  # such as a sparse tensor
+        raise InvalidInput(f"{subject} has {what} that NumPy cannot read: {error}") from None
     except ValueError:
         raise InvalidInput(f"{subject} has ragged {what}: the rows differ in length") from None
     check_size(array.size, subject)
-    if array.dtype.kind not in "fiub" and not all(
-        isinstance(value, Real | Decimal) for value in array.flat
-    ):
+    is_numeric = array.dtype.kind in "fiub" or np.can_cast(array.dtype, np.float64)  # JAX's types
+    if not is_numeric and not all(isinstance(value, Real | Decimal) for value in array.flat):
         raise InvalidInput(f"{subject} has {what} that are not all numbers")
     try:
         return array.astype(np.float64, copy=False)
