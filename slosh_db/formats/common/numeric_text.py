@@ -26,7 +26,7 @@ def opened(source: Source) -> Iterator[IO[bytes]]:
             yield stream
             return
         with text.decoded(stream, "utf-16") as wide:
-            yield io.BufferedReader(io.BytesIO(text.whole(wide).encode()))
+            yield io.BufferedReader(io.BytesIO(text.within_limits(text.blocks(wide)).encode()))
 
 
 def header_lines(stream: IO[bytes], last: str) -> Iterator[list[str]]:

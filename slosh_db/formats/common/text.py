@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from itertools import chain
 from typing import IO, Any, TextIO
 
-from slosh_db.base import limits
 from slosh_db.errors import InvalidInput, quoted
+from slosh_db.formats.common import oversize
 from slosh_db.formats.common.source import Source
 
 _MARKS = (
@@ -72,7 +72,7 @@ def blocks(stream: TextIO) -> Iterator[str]:
                 yield whole + newline
             rest = chain([start], _rest_of_line(stream))
             try:
-                block = within_limits(rest, _LONGEST_LINE)
+                block = within_limits(oversize.checked(rest), _LONGEST_LINE)
             except InvalidInput as error:
                 raise InvalidInput(f"line {line}: {error}") from None
             line += 1
@@ -89,25 +89,14 @@ def split(block: str) -> Iterable[str]:
 
 
 def whole(stream: TextIO) -> str:
-    return within_limits(iter(lambda: stream.read(CHUNK), ""))
+    return within_limits(oversize.checked(iter(lambda: stream.read(CHUNK), "")))
 
 
 def within_limits(chunks: Iterable[str], most_letters: int = _LONGEST_DOCUMENT) -> str:
-    """The text, unless it lists more numbers in one go than a set may have.
-
-    Commas are counted as they arrive, which is a hundred times as quick as parsing.
-    """
-    kept, letters, commas = [], 0, 0
+    kept, letters = [], 0
     for chunk in chunks:
         kept.append(chunk)
         letters += len(chunk)
-        field = max(chunk.rfind('"'), 0)  # a quote ends a JSON array of numbers, or a table's cell
-        commas = chunk.count(",", field) + (0 if '"' in chunk else commas)
-        if commas > limits.NUMBERS_PER_SET:
-            raise InvalidInput(
-                f"it lists more than {commas} numbers; the limit is {limits.NUMBERS_PER_SET} "
-                "for a set"
-            )
         if letters > most_letters:
             raise InvalidInput(f"it is too long; the limit is {most_letters >> 30} GiB")
     return "".join(kept)
