@@ -21,7 +21,13 @@ def _delimiter(context: click.Context, option: click.Parameter, given: str | Non
 def options(*key_flags: str) -> Callable[[Command], Command]:
     """The fields of slosh_db.formats.Options."""
     return combined(
-        click.option(*key_flags, "key", metavar="COLUMN", help="The column that tells sets apart."),
+        click.option(
+            *key_flags,
+            "key",
+            metavar="COLUMN",
+            multiple=True,
+            help="The column that tells sets apart. Repeat it for a key of several columns.",
+        ),
         click.option(
             "--coords",
             metavar="A,B,...",

@@ -39,9 +39,11 @@ def sources(paths: Iterable[Any], forced: str | None, note: Callable[[str], None
     for absolute, (path, argument, named) in files.items():
         kind = forced or format_of(path.name)
         if kind is None:
+            ending = Path(path.name.lower().removesuffix(".gz")).suffix
+            unread = f", so {ending} files are not read" if ending else ""
             raise InvalidInput(
-                f"{path}: its ending names no known format. "
-                f"Add --input-format with one of {', '.join(FORMATS)}"
+                f"{path}: its ending names no known format{unread}. "
+                f"If the ending misleads, add --input-format with one of {', '.join(FORMATS)}"
             )
         relative = absolute.relative_to(top)
         folder = relative.parent.as_posix() if relative.parent.name else top.name

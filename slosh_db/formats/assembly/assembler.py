@@ -1,9 +1,12 @@
 """Make whole, checked sets of the pieces that readers give."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -23,9 +26,11 @@ from slosh_db.formats.common.pieces import (
     has_key,
 )
 from slosh_db.formats.common.scalars import LISTS
-from slosh_db.formats.common.schema import Schema, canonical, fitting_type
+from slosh_db.formats.common.schema import Schema, fitting_type, starts_with_latitude
 from slosh_db.formats.common.source import Source
 from slosh_db.records import Record, check_key, json_object
+
+_MOST_WARNINGS = 3
 
 
 class Assembler(ExitStack):
@@ -37,6 +42,8 @@ class Assembler(ExitStack):
         self._bad_points = BadPoints(options)
         self._shared = self.enter_context(Groups())
         self._claimed: dict[str, str] = {}
+        self._spellings: dict[str, str] = {}  # the first key of each plain form
+        self._lookalikes = itertools.count(1)
         self._alignments: dict[Axes, list[int] | None] = {}
         self._labels_seen: set[str] | None = None
         self._stray: Rejected | None = None
@@ -51,6 +58,7 @@ class Assembler(ExitStack):
     def take(self, source: Source, pieces: Iterable[Piece]) -> Iterator[Item]:
         self._shared.next_file()
         source.drop = self._bad_points.drop
+        source.declare_crs = partial(self._schema.declare_crs, source)
         with Groups() as own:  # for the file's one set
             for piece in pieces:
                 if isinstance(piece, StrayFault):
@@ -174,8 +182,12 @@ class Assembler(ExitStack):
         if axes in self._alignments:
             return self._alignments[axes]
         schema, options = self._schema, self._options
-        order = schema.alignment(axes, source.note)
-        if canonical(axes.names)[order[0] if order else 0] == "lat":
+        order = schema.alignment(axes, source)
+        if options.lonlat and axes.in_one_column and order is None:
+            order = [1, 0, *range(2, len(axes.names))]
+            source.note("its column has the latitude first, so the two are swapped")
+        names = [axes.names[i] for i in order or range(len(axes.names))]
+        if starts_with_latitude(names):
             if options.lonlat:
                 raise InvalidInput(
                     "--normalize lonlat needs the longitude first, then the latitude"
@@ -185,7 +197,7 @@ class Assembler(ExitStack):
                 "for any other, queries without names must have this order too"
             )
         if schema.coords is None and options.dim in (None, len(axes.names)):
-            schema.coords, schema.arcsinh = list(axes.names), options.arcsinh
+            schema.coords, schema.arcsinh = names, options.arcsinh
         elif schema.coords is not None and schema.arcsinh != options.arcsinh:
             how = f"with --arcsinh {schema.arcsinh:g}" if schema.arcsinh else "without --arcsinh"
             if source.format == "fcs" or options.arcsinh is not None:
@@ -214,9 +226,23 @@ class Assembler(ExitStack):
         if key in self._claimed:
             claimed = f"the key {quoted(key)} is already claimed by {self._claimed[key]}"
             return Rejected(part.place, key, f"{claimed}, and a set cannot be given in two parts")
+        if not options.queries:
+            self._warn_of_lookalike(key)
         if claim and not options.queries:
             self._claimed[key] = part.place
         return Found(part.place, Record(key, points, metadata, weights))
+
+    def _warn_of_lookalike(self, key: str) -> None:
+        plain = normalize("NFKC", key).casefold()
+        # Most keys are their own plain form, and sharing the string halves the memory.
+        other = self._spellings.setdefault(key if plain == key else plain, key)
+        if other != key and (count := next(self._lookalikes)) <= _MOST_WARNINGS:
+            show = ascii if normalize("NFKC", key) == normalize("NFKC", other) else quoted
+            last = " Further such keys are not listed." if count == _MOST_WARNINGS else ""
+            self._note(
+                f"The keys {show(other)} and {show(key)} differ only in letter case or Unicode "
+                f"form, and are kept as two sets.{last}"
+            )
 
 
 def _reordered(points: Any, order: list[int]) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from slosh_db.errors import quoted
 
 DROP_HINT = "--drop-bad-points leaves such points out"
+POLYLINE = "an encoded polyline, which is not read. Decode it to lists of points, WKT or GeoJSON"
 
 
 def excerpt(text: str) -> str:

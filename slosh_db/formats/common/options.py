@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from slosh_db.base import options
 from slosh_db.errors import InvalidInput
+from slosh_db.formats.common.keys import key_columns
 from slosh_db.formats.registry import FORMATS
 from slosh_db.records import Record
 
@@ -17,7 +18,8 @@ class Options:
     What is left out is inferred and reported. An option that an input cannot honour is an error.
 
     Args:
-        key: The column that tells sets apart.
+        key: The column that tells sets apart. With several, as in `"doc,page"`, a key is their
+            values joined by slashes.
         coords: The coordinate columns, as a list or as text such as `"x,y"` or `"2-17"`. One
             column may hold a vector or all of a set's points.
         weights: The column of the points' weights.
@@ -71,6 +73,8 @@ class Options:
             if not isinstance(listed, Iterable):
                 raise InvalidInput(f"{name} must be a list of columns, not {given!r}")
             object.__setattr__(self, name, tuple(str(column).strip() for column in listed))
+        if isinstance(self.key, list | tuple):
+            object.__setattr__(self, "key", ",".join(dict.fromkeys(map(str, self.key))) or None)
         for name in ("key", "weights", "order"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, str(getattr(self, name)))
@@ -93,6 +97,7 @@ class Options:
 def column_options(options: Options) -> dict[str, Sequence[str]]:
     """The options that are given and name columns, with those names."""
     given = {n: getattr(options, n) for n in ("key", "coords", "weights", "order", "metadata")}
+    given["key"] = options.key and key_columns(options.key)
     return {n: [value] if isinstance(value, str) else value for n, value in given.items() if value}
 
 

@@ -16,6 +16,7 @@ class Axes(NamedTuple):
 
     names: tuple[str, ...]
     by_position: bool = False  # the user chose them so, and so vouches for them
+    in_one_column: bool = False  # so the user cannot choose their order
 
 
 @dataclass

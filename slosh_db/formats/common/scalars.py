@@ -21,6 +21,8 @@ LISTS = (list, tuple, np.ndarray)  # the values that are not single
 
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{1,20})?([eE][-+]\d\d)?", re.ASCII)
+# Google's format: pairs of numbers, each of which ends at a letter from ? to ^.
+_POLYLINE = re.compile(r"(?=.{8})(?:[_-~]{1,6}[?-^]){2}(?:[_-~]{0,6}[?-^][_-~]{0,6}[?-^])*+")
 # float() must refuse the other decimal mark, and Python's own 1_000.
 _FOR_POINT = str.maketrans({"_": "?", "\u2212": "-"})
 _FOR_COMMA = _FOR_POINT | str.maketrans({".": "?", ",": "."})
@@ -143,6 +145,10 @@ def json_value(value: Any) -> Any:
     if isinstance(value, Decimal):
         return float(value)
     return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def is_encoded_polyline(cell: str) -> bool:
+    return _POLYLINE.fullmatch(cell.strip()) is not None
 
 
 def has_digits(cell: str) -> bool:

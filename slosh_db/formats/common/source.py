@@ -29,6 +29,7 @@ class Source:
     note: Callable[[str], None] = lambda message: None
     advance: Callable[[float], None] = lambda share: None
     drop: Callable[[int, str], None] = lambda count, place: None  # counts bad points
+    declare_crs: Callable[[str | None], None] = lambda name: None  # refuses a second system
     passed_over: bool = False  # set by a reader that finds that it is no file of points
     free_fields: bool = False  # set by a reader whose records need not all have the same fields
     _raw: IO[bytes] | None = field(default=None, init=False)
@@ -41,6 +42,11 @@ class Source:
     @property
     def reader(self) -> Format:
         return FORMATS.get(self.format, FRAME)
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether its coordinates are markers or genes, for which no others can stand in."""
+        return self.format in ("fcs", "anndata")
 
     @property
     def rereadable(self) -> bool:

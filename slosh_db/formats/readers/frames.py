@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from slosh_db.base.points import as_array
+from slosh_db.formats.common import crs
 from slosh_db.formats.common.options import Options
 from slosh_db.formats.common.pieces import Piece
 from slosh_db.formats.common.scalars import LISTS
 from slosh_db.formats.common.source import Source
-from slosh_db.formats.tables import geometry, to_sets
+from slosh_db.formats.tables import geometry, roles, tensors, to_sets
 from slosh_db.formats.tables.table import Batch, Kind, Table, slices
 
 _NUMBERS_IN_A_LIST = 200  # a guess, for the size of a batch
@@ -40,7 +42,9 @@ class _PandasBatch(Batch):
     def values(self, column: int) -> Sequence[Any]:
         series = self.columns[column]
         gaps = series.isna().tolist()
-        return [None if gap else one for one, gap in zip(series.tolist(), gaps, strict=True)]
+        return _cells(
+            series, [None if gap else v for v, gap in zip(series.tolist(), gaps, strict=True)]
+        )
 
 
 class _PolarsBatch(Batch):
@@ -52,7 +56,7 @@ class _PolarsBatch(Batch):
         return series.to_numpy() if exact else _stacked(self, column)
 
     def values(self, column: int) -> Sequence[Any]:
-        return self.columns[column].to_list()  # type: ignore[no-any-return]
+        return _cells(self.columns[column], self.columns[column].to_list())
 
 
 def _of_pandas(frame: Any) -> Table:
@@ -75,14 +79,25 @@ def _of_series(series: list[Any], batch: type[Batch]) -> Table:
         for part in slices(count, _NUMBERS_IN_A_LIST if nested else len(used)):
             yield batch(part, {i: rows[i][part] for i in used})
 
-    firsts = [
-        (one.dropna() if batch is _PandasBatch else one.drop_nulls()).head(1).to_list()
-        for one in series
-    ]
+    filled = (one.dropna() if batch is _PandasBatch else one.drop_nulls() for one in series)
+    firsts = [_cells(one, one.head(1).to_list()) for one in filled]
     kinds = [_kind(first[0]) if first else "number" for first in firsts]
     nested = [i for i, kind in enumerate(kinds) if kind == "points"]
     names = [str(one.name) for one in series]
-    return Table(names, kinds, batches, count=count, coords=nested if len(nested) == 1 else ())
+    table = Table(names, kinds, batches, count=count, coords=nested if len(nested) == 1 else ())
+    table.crs = {i: crs.name_of(getattr(series[i], "crs", None)) for i in nested}  # GeoPandas
+    return table
+
+
+def _cells(series: Any, values: list[Any]) -> list[Any]:
+    """With Arrow's and torch's tensors as arrays."""
+    first = next((one for one in values if one is not None), None)
+    shaped = tensors.declared(str(series.dtype))
+    if shaped is not None:
+        return list(map(shaped.cell, values))
+    if hasattr(first, "detach"):
+        return [None if one is None else as_array(one) for one in values]
+    return values
 
 
 def _of_arrow(frame: Any) -> Table:
@@ -108,6 +123,8 @@ def _kind(value: Any) -> Kind:
     while isinstance(inner, LISTS) and len(inner):
         inner = inner[0]
     depth = geometry.depth(value) if isinstance(inner, Real) else 0
+    if isinstance(inner, dict) and inner is not value and roles.coordinate_names(map(str, inner)):
+        return "points"
     return ("other", "list", "points")[min(depth, 2)]
 
 

@@ -14,9 +14,10 @@ from xml.parsers import expat
 import numpy as np
 
 from slosh_db.errors import InvalidInput, quoted
-from slosh_db.formats.common import ordering, scalars, text
+from slosh_db.formats.common import crs, ordering, scalars, text
+from slosh_db.formats.common.keys import joined_key, key_columns
 from slosh_db.formats.common.messages import excerpt
-from slosh_db.formats.common.options import Options, Rejected
+from slosh_db.formats.common.options import Options, Rejected, column_options
 from slosh_db.formats.common.pieces import Axes, Part, Piece, SetFault, check_shape
 from slosh_db.formats.common.schema import canonical
 from slosh_db.formats.common.source import Source
@@ -27,6 +28,8 @@ _BY_POSITION = {"1": "lon", "2": "lat", "3": "ele"}
 _COORDINATES = {"x": "lon", "y": "lat", "z": "ele", **_BY_POSITION}
 _COUNT_AFTER = 8  # MiB, after which a file is checked for a track beyond the limit
 _LONGEST_FIELD = 10_000
+_CONTEXT = 200  # bytes
+_OPEN_ENTITY = re.compile(rb"&[^\s;<>&]*\Z")
 _DECLARED = re.compile(rb"<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)")
 
 
@@ -40,7 +43,8 @@ class _Track:
 
 
 def read(source: Source, options: Options) -> Iterator[Piece]:
-    for name in filter(None, (options.key, *options.metadata)):
+    source.declare_crs(crs.WGS84)
+    for name in (*column_options(options).get("key", ()), *options.metadata):
         if name.casefold() not in _DESCRIPTIONS:
             raise InvalidInput(
                 f"a GPX track has no {quoted(name)}, only {', '.join(_DESCRIPTIONS)}"
@@ -84,8 +88,10 @@ def _look_ahead(source: Source, dim: int) -> None:
 
 def _piece(source: Source, track: _Track, key: str | None, axes: Axes, options: Options) -> Piece:
     place = source.at(track.line)
-    if options.key and (key := track.fields.get(options.key.casefold())) is None:
-        return Rejected(place, None, f"the track has no {quoted(options.key)}")
+    if options.key:
+        key = joined_key(track.fields.get(one.casefold(), "") for one in key_columns(options.key))
+        if not key:
+            return Rejected(place, None, f"the track has no {quoted(options.key)}")
     if track.fault is not None:
         return SetFault(key, source.at(track.fault[0]), track.fault[1])
     dim = len(axes.names)
@@ -121,6 +127,7 @@ class _Parser:
         self._point: dict[str, str] | None = None
         self._point_depth = self._point_line = 0
         self._text = ""
+        self._recent, self._fed = b"", 0  # to look at the bytes before an error
         self._expat: Any = expat.ParserCreate("utf-8")
         self._expat.buffer_text = True
         self._expat.StartElementHandler, self._expat.EndElementHandler = self._start, self._end
@@ -128,12 +135,16 @@ class _Parser:
         self._expat.EntityDeclHandler = self._refuse_entity
 
     def feed(self, chunk: str) -> None:
+        data = chunk.encode()
+        self._recent, self._fed = self._recent[-_CONTEXT:] + data, self._fed + len(data)
         try:
-            self._expat.Parse(chunk.encode(), not chunk)
+            self._expat.Parse(data, not chunk)
         except expat.ExpatError as error:
-            raise InvalidInput(
-                f"line {error.lineno}: it is damaged or cut short ({expat.ErrorString(error.code)})"
-            ) from None
+            cause = f"it is damaged or cut short ({expat.ErrorString(error.code)})"
+            at = len(self._recent) - (self._fed - self._expat.ErrorByteIndex)
+            if chunk and _OPEN_ENTITY.search(self._recent[max(at - _CONTEXT, 0) : at]):
+                cause = 'it has a bare "&", which XML does not allow. Write it as "&amp;"'
+            raise InvalidInput(f"line {error.lineno}: {cause}") from None
         for track in (*self.tracks[-1:], self.waypoints):
             check_shape(len(track.numbers) // len(self._numeric), self._dim, "a track")
 

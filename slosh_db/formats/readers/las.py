@@ -10,6 +10,7 @@ import numpy as np
 
 from slosh_db.base.extras import require
 from slosh_db.errors import InvalidInput
+from slosh_db.formats.common import crs
 from slosh_db.formats.common.options import Options
 from slosh_db.formats.common.pieces import Piece
 from slosh_db.formats.common.source import Source
@@ -19,6 +20,10 @@ from slosh_db.formats.tables.table import NUMBERS_AT_ONCE, Batch, Kind, Table
 laspy = require("laspy", "las")
 
 _RECORD_HEADER = 54  # bytes, for each of the records that lie before the points
+_LATE_RECORD = struct.Struct("<2x16sHQ32x")  # the header of one after them: user, kind and length
+_MOST_LATE_RECORDS = 100
+_WKT_RECORD = (b"LASF_Projection", 2112)
+_PROJECTED_KEY, _GEOGRAPHIC_KEY, _USER_DEFINED = 3072, 2048, 32767
 
 
 def read(source: Source, options: Options) -> Iterator[Piece]:
@@ -47,7 +52,28 @@ def read(source: Source, options: Options) -> Iterator[Piece]:
                 source.note(f"points marked as withheld are left out: {withheld:,} of {done:,}")
 
         table = Table(names, kinds, batches, "point", count=header.point_count, one_set=True)
+        table.crs = {0: _crs(header, path)}
         yield from to_sets.pieces(source, table, options)
+
+
+def _crs(header: Any, path: Path) -> str | None:
+    """From WKT or GeoTIFF's keys. laspy's own `parse_crs` needs pyproj."""
+    texts = [record.string for record in header.vlrs.get("WktCoordinateSystemVlr")]
+    with path.open("rb") as file:  # LAS 1.4 may have the WKT in a record after the points
+        size, at = path.stat().st_size, header.start_of_first_evlr
+        for _ in range(min(header.number_of_evlrs, _MOST_LATE_RECORDS)):
+            if at + _LATE_RECORD.size > size:
+                break
+            file.seek(at)
+            user, kind, length = _LATE_RECORD.unpack(file.read(_LATE_RECORD.size))
+            if (user.rstrip(b"\0"), kind) == _WKT_RECORD:
+                texts.append(file.read(min(length, 1 << 16)).decode(errors="replace"))
+            at += _LATE_RECORD.size + length
+    directories = header.vlrs.get("GeoKeyDirectoryVlr")
+    keys = {key.id: key.value_offset for one in directories for key in one.geo_keys}
+    code = keys.get(_PROJECTED_KEY) or keys.get(_GEOGRAPHIC_KEY, 0)
+    texts.append(f"EPSG:{code}" if 0 < code < _USER_DEFINED else "")
+    return crs.name_of(next(filter(None, (text.strip("\0 ") for text in texts)), None))
 
 
 @contextmanager

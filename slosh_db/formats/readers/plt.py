@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 from slosh_db.errors import InvalidInput
-from slosh_db.formats.common import text
+from slosh_db.formats.common import crs, text
 from slosh_db.formats.common.options import Options
 from slosh_db.formats.common.pieces import Piece
 from slosh_db.formats.common.source import Source
@@ -29,7 +29,7 @@ def read(source: Source, options: Options) -> Iterator[Piece]:
         kinds: list[Kind] = ["number" if i < 5 else "other" for i in range(width)]
         found = text_layout.Layout(",", names, kinds, [], _HEADER_LINES)
         table = TextRows(source, found, options).table(chain(head[-1:], lines))
-        table.one_set, table.coords = True, [1, 0]
+        table.one_set, table.coords, table.crs = True, [1, 0], {0: crs.WGS84}
         yield from to_sets.pieces(source, table, options)
 
 

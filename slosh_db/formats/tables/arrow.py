@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from slosh_db.base.extras import require
 from slosh_db.errors import InvalidInput
-from slosh_db.formats.common import scalars
+from slosh_db.formats.common import crs, scalars
 from slosh_db.formats.common.pieces import check_shape
+from slosh_db.formats.tables import tensors
 from slosh_db.formats.tables.table import Batch, Kind, Table
 
 pa = require("pyarrow", "parquet")
@@ -29,8 +30,11 @@ def table(
     """`batches` gives the arrays of the columns that it is asked for."""
     geo = json.loads((schema.metadata or {}).get(b"geo", "{}"))
     encodings = {i: found for i, field in enumerate(schema) if (found := _encoding(field, geo))}
+    declared = (tensors.declared(" ".join(_extension(field))) for field in schema)
+    shaped = {i: found for i, found in enumerate(declared) if found}
     kinds: list[Kind] = [
-        "points" if i in encodings else _kind(field.type) for i, field in enumerate(schema)
+        "points" if i in encodings or i in shaped else _kind(field.type)
+        for i, field in enumerate(schema)
     ]
     nested = [i for i, kind in enumerate(kinds) if kind == "points"]
     primary = [i for i in nested if schema.names[i] == geo.get("primary_column")]
@@ -39,18 +43,27 @@ def table(
         done = 0
         for arrays in batches(used):
             lines = range(done + 1, done + len(arrays[0]) + 1)
-            yield _ArrowBatch(lines, dict(zip(used, arrays, strict=True)), encodings)
+            yield _ArrowBatch(lines, dict(zip(used, arrays, strict=True)), encodings, shaped)
             done += len(lines)
 
+    systems = {i: _crs(schema[i], geo) for i in encodings}
     coords = primary or (nested if len(nested) == 1 else ())
     hidden = [i for i, name in enumerate(schema.names) if name.startswith("__index_level_")]
-    return Table(list(schema.names), kinds, read, count=count, coords=coords, hidden=hidden)
+    return Table(
+        list(schema.names), kinds, read, count=count, coords=coords, hidden=hidden, crs=systems
+    )
 
 
 class _ArrowBatch(Batch):
-    def __init__(self, lines: range, columns: dict[int, Any], encodings: dict[int, str]) -> None:
+    def __init__(
+        self,
+        lines: range,
+        columns: dict[int, Any],
+        encodings: dict[int, str],
+        shaped: dict[int, tensors.Tensors],
+    ) -> None:
         super().__init__(lines, {i: _plain(one, i in encodings) for i, one in columns.items()})
-        self._encodings = encodings
+        self._encodings, self._tensors = encodings, shaped
 
     def array(self, column: int) -> NDArray[Any] | None:
         array = self.columns[column]
@@ -65,6 +78,10 @@ class _ArrowBatch(Batch):
 
     def values(self, column: int) -> Sequence[Any]:
         array, kind = self.columns[column], _GEOMETRIES.get(self._encodings.get(column, ""))
+        if column in self._tensors:
+            array = getattr(array, "storage", array)
+            stored = _nested(array) if _is_list(array.type) else array.to_pylist()
+            return list(map(self._tensors[column].cell, stored))
         if kind is not None:
             nested = _nested(array)
             return [None if one is None else {"type": kind, "coordinates": one} for one in nested]
@@ -127,10 +144,27 @@ def _matrix(array: Any) -> NDArray[Any] | None:
     return matrix.reshape(len(array), len(matrix) // len(array))
 
 
+def _extension(field: Any) -> tuple[str, str]:
+    """The name and the parameters of its extension type, whether pyarrow knows that or not."""
+    kind, metadata = field.type, field.metadata or {}
+    if hasattr(kind, "__arrow_ext_serialize__"):
+        return kind.extension_name, kind.__arrow_ext_serialize__().decode(errors="replace")
+    if isinstance(kind, pa.BaseExtensionType):
+        return kind.extension_name, str(kind)
+    name, parameters = (metadata.get(b"ARROW:extension:" + n, b"") for n in (b"name", b"metadata"))
+    return name.decode(), parameters.decode(errors="replace")
+
+
+def _crs(field: Any, geo: dict[str, Any]) -> str | None:
+    """GeoParquet's default is WGS 84, and GeoArrow has none."""
+    if field.name in geo.get("columns", {}):
+        return crs.name_of(geo["columns"][field.name].get("crs", crs.WGS84))
+    return crs.name_of(json.loads(_extension(field)[1] or "{}").get("crs"))
+
+
 def _encoding(field: Any, geo: dict[str, Any]) -> str | None:
     """How a geometry column is written: "wkb", "wkt", or the name of a native encoding."""
-    extension = getattr(field.type, "extension_name", None)
-    extension = extension or (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
+    extension = _extension(field)[0]
     declared = geo.get("columns", {}).get(field.name, {}).get("encoding")
     if declared is None and not extension.startswith("geoarrow."):
         return None

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from slosh_db.base.extras import require
 from slosh_db.base.points import Floats
 from slosh_db.errors import InvalidInput
-from slosh_db.formats.common import scalars
-from slosh_db.formats.common.messages import excerpt
+from slosh_db.formats.common import crs, scalars
+from slosh_db.formats.common.messages import POLYLINE, excerpt
 from slosh_db.formats.common.options import Options
 from slosh_db.formats.common.pieces import Axes, check_shape
 from slosh_db.formats.common.scalars import LISTS
@@ -20,13 +21,20 @@ from slosh_db.formats.common.source import Source
 from slosh_db.formats.tables.roles import coordinate_names
 
 _WKT = re.compile(
-    r"(SRID=\d+;)?\s*(?=(MULTI)?(POINT|LINESTRING|POLYGON)\b|(MULTI)?(POINT|LINESTRING|POLYGON)Z?M?\s*\(|GEOMETRYCOLLECTION|LINEARRING)",
+    r"(?:SRID=(\d+);)?\s*(?=(MULTI)?(POINT|LINESTRING|POLYGON)\b|(MULTI)?(POINT|LINESTRING|POLYGON)Z?M?\s*\(|GEOMETRYCOLLECTION|LINEARRING)",
     re.I,
 )
 _HEX_WKB = re.compile(
     r"(?:\\x|0x)?((?:01[0-9a-f]{4}00[0-9a-f]0|00[0-9a-f]000[0-9a-f]{4})[0-9a-f]{8,})", re.I
 )
-_LIST = re.compile(r"[\[({][\s\[({]*([-+.\d\])}]|nan|null|none|\"(x|y|lon\w*|lng|lat\w*)\")", re.I)
+# Such as array([1., 2.], dtype=float32), or np.float64(1.5).
+_CALL = re.compile(r"(?:array|tensor)\(([^()=]*\])(?:,[^()]*)?\)|np\.\w+\(([^()]*)\)")
+_BLANKS = re.compile(r"(?<=[^\s\[])\s+(?=[^\s\]])")  # between two entries
+_LIST = re.compile(
+    r"(?:(?:array\(|tensor\()?[\[({]\s*)++"
+    r"([-+.\d\])}]|np\.|nan|null|none|\"(x|y|lon\w*|lng|lat\w*)\")",
+    re.I,
+)
 _AS_JSON = str.maketrans("(){}", "[][]")
 _RAGGED = "it has ragged points: the rows differ in length"
 _WKB_POINT_BYTES = (21, 29)  # without and with a height
@@ -39,6 +47,7 @@ class Geometry(NamedTuple):
     axes: Axes | None = None
     geographic: bool = False
     has_holes: bool = False
+    crs: str | None = None
 
 
 NO_FIX = Geometry([[math.nan]], single=True)
@@ -64,6 +73,8 @@ def of(value: Any) -> Geometry:
         value = _geometry("from_wkb", value)
     if scalars.is_missing(value):
         return NO_FIX
+    if isinstance(value, np.ndarray) and value.dtype == object:  # as pandas gives nested lists
+        value = value.tolist()
     value = getattr(value, "__geo_interface__", value)
     if isinstance(value, Mapping):
         return of_geometry(value) if "type" in value else _of_objects([value])._replace(single=True)
@@ -118,7 +129,7 @@ def of_geometry(geometry: Mapping[str, Any] | None) -> Geometry:
             return NO_FIX
     except (TypeError, KeyError, IndexError, AttributeError) as error:
         raise InvalidInput(f"a part of its geometry is missing or malformed ({error})") from None
-    return Geometry(points, single, geographic=True, has_holes=has_holes)
+    return Geometry(points, single, None, True, has_holes, crs.name_of(geometry.get("crs")))
 
 
 def single_points(values: Sequence[Any], source: Source, options: Options) -> Floats | None:
@@ -184,26 +195,35 @@ def _parsed(text: str) -> Any:
     if scalars.is_missing(text):
         return None
     if wkt := _WKT.match(text):
-        return _geometry("from_wkt", text[wkt.end() :])
+        return _geometry("from_wkt", text[wkt.end() :], int(wkt[1] or 0))
     if len(text) >= 18 and (wkb := _HEX_WKB.fullmatch(text)) and len(wkb[1]) % 2 == 0:
         return _geometry("from_wkb", bytes.fromhex(wkb[1]))
     if math.isfinite(number := scalars.number(text)):
         return number
-    plain = text
-    if '"' not in text:  # as Python, NumPy and PostgreSQL print lists
-        plain = text.translate(_AS_JSON).replace("nan", "NaN").replace("None", "null")
-        if "," not in plain:
-            plain = re.sub(r"(?<=\d)\.(?!\d)", ".0", plain)
-            plain = re.sub(r"(?<=[^\s\[])\s+(?=[^\s\]])", ",", plain)
+    if text.startswith("["):
+        with suppress(ValueError, RecursionError):  # the usual case needs no rewriting
+            return json.loads(text)
     try:
-        return json.loads(plain)
+        return json.loads(text if '"' in text else _as_json(text))
     except (ValueError, RecursionError):
-        raise InvalidInput(
-            f"{excerpt(text)} is not a list of numbers, WKT, WKB or GeoJSON"
-        ) from None
+        cause = "is not a list of numbers, WKT, WKB or GeoJSON"
+        if scalars.is_encoded_polyline(text):
+            cause = f"is {POLYLINE}"
+        elif "..." in text:
+            cause = 'is an array that was printed with "..." in place of some of its numbers'
+        raise InvalidInput(f"{excerpt(text)} {cause}") from None
 
 
-def _geometry(reader: str, value: str | bytes) -> Any:
+def _as_json(printed: str) -> str:
+    """Of a list as Python, NumPy, torch or PostgreSQL prints it."""
+    if "(" in printed:
+        printed = _CALL.sub(r"\1\2", _CALL.sub(r"\1\2", printed))  # rows, then their array
+    plain = printed.translate(_AS_JSON).replace("nan", "NaN").replace("None", "null")
+    plain = re.sub(r"\.(?!\d)", ".0", plain)
+    return re.sub(r"\]\s+\[", "],[", plain) if "," in plain else _BLANKS.sub(",", plain)
+
+
+def _geometry(reader: str, value: str | bytes, srid: int = 0) -> Any:
     shapely = require("shapely", "geo")
     if isinstance(value, str) and value.upper().count("GEOMETRYCOLLECTION") > _DEEPEST:
         raise InvalidInput("its geometry nests too deeply")
@@ -211,7 +231,8 @@ def _geometry(reader: str, value: str | bytes) -> Any:
         found = getattr(shapely, reader)(value)
     except (shapely.errors.ShapelyError, NotImplementedError) as error:
         raise InvalidInput(f"its geometry cannot be read ({str(error).strip()})") from None
-    return _as_geojson(shapely, found)
+    srid = srid or shapely.get_srid(found)  # EWKT and EWKB may have one
+    return _as_geojson(shapely, found) | {"crs": f"EPSG:{srid}" if srid > 0 else None}
 
 
 def _as_geojson(shapely: Any, found: Any) -> dict[str, Any]:

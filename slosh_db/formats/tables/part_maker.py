@@ -11,6 +11,7 @@ from slosh_db.formats.common import ordering
 from slosh_db.formats.common.options import Options, Rejected
 from slosh_db.formats.common.pieces import Part, Piece, SetFault
 from slosh_db.formats.common.scalars import LISTS
+from slosh_db.formats.common.schema import axes_in_name
 from slosh_db.formats.common.source import Source
 from slosh_db.formats.tables import geometry
 
@@ -24,6 +25,7 @@ class PartMaker:
     unique_keys: bool  # a key is not expected to come again
     joins_points: bool = True
     vectors: bool = False  # a single point is a list in one cell
+    column: str = ""  # the name of the one column or field that holds the points
 
     def part(
         self,
@@ -41,9 +43,11 @@ class PartMaker:
         if shape.has_holes:
             self.source.note("a polygon gives its outline, and its holes are unused")
         if shape.geographic:
+            self.source.declare_crs(shape.crs)
             points = geometry.without_heights(points, self.source, options)
-            if axes is None and len(points) and isinstance(points[0], LISTS):
-                axes = geometry.axes(len(points[0]))
+        if axes is None and isinstance(points, LISTS):
+            dim = next((len(point) for point in points if isinstance(point, LISTS)), 0)
+            axes = geometry.axes(dim) if shape.geographic else axes_in_name(self.column, dim)
         if shape.single and not keyed and not (options.per_file or options.queries):
             if shape is geometry.NO_FIX:
                 return self.fault(key, place, "it has no points")

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from slosh_db.errors import InvalidInput, quoted
+from slosh_db.formats.common.keys import key_columns
 from slosh_db.formats.common.messages import listing
 from slosh_db.formats.common.options import Options
 from slosh_db.formats.common.pieces import Axes, check_shape
@@ -35,7 +36,7 @@ class Plan:
     """Positions from 0. Without a key, the whole table is one set, or else each row is."""
 
     names: list[str]
-    key: int | None
+    key: list[int]
     coords: list[int]
     weights: int | None
     order: int | None
@@ -49,7 +50,7 @@ class Plan:
 
     @property
     def used(self) -> list[int]:
-        single = (self.key, self.weights, self.order, self.metadata)
+        single = (*self.key, self.weights, self.order, self.metadata)
         return sorted({*self.coords, *self.labels.values(), *(i for i in single if i is not None)})
 
 
@@ -58,13 +59,17 @@ class Columns:
         self.has_header = any(name for i, name in enumerate(table.names) if i not in table.hidden)
         self.names = [name or f"#{i + 1}" for i, name in enumerate(table.names)]
         self._aliases = {name.casefold(): found for name, found in table.aliases.items()}
+        self._exact_aliases = table.aliases
         self._folded: dict[str, list[int]] = defaultdict(list)
         for i, name in enumerate(self.names):
             self._folded[name.strip().casefold()].append(i)
 
     def named(self, name: str) -> list[int]:
         found = self._folded.get(name.strip().casefold(), [])
-        found = [i for i in found if self.names[i] == name.strip()] or found
+        exact = [i for i in found if self.names[i] == name.strip()]
+        if not exact and name.strip() in self._exact_aliases:  # the matrix X, beside a column x
+            return list(self._exact_aliases[name.strip()])
+        found = exact or found
         if len(found) > 1:
             raise self.doubt(f"several columns are named {quoted(name)}", "a position")
         return found or list(self._aliases.get(name.strip().casefold(), ()))
@@ -128,7 +133,8 @@ def usual_coordinates(table: Table) -> list[int]:
 
 def plan(source: Source, table: Table, options: Options) -> Plan:
     columns = Columns(table)
-    key, weights, order = map(columns.find, (options.key, options.weights, options.order))
+    key = columns.find_all([] if options.key is None else key_columns(options.key, columns.named))
+    weights, order = map(columns.find, (options.weights, options.order))
     chosen = Plan(columns.names, key, columns.find_all(options.coords), weights, order)
     spelled = {name.casefold(): name for name in options.metadata}
     for i in columns.find_all(options.metadata):
@@ -141,10 +147,10 @@ def plan(source: Source, table: Table, options: Options) -> Plan:
     # Bare numbers are a list of points where the format, or the collection's dimension, says so.
     bare = not columns.has_header and all(table.kinds[i] == "number" for i in free())
     one_set = options.per_file or (
-        key is None and (table.one_set or (bare and source.format == "text"))
+        not key and (table.one_set or (bare and source.format == "text"))
     )
     if not chosen.coords:
-        whole = one_set or key is not None or (options.queries and len(free()) == options.dim)
+        whole = one_set or bool(key) or (options.queries and len(free()) == options.dim)
         chosen.coords = _coordinates(source, table, columns, chosen, free(), whole)
     check_shape(0, len(chosen.coords), "it")
 
@@ -153,13 +159,14 @@ def plan(source: Source, table: Table, options: Options) -> Plan:
         fields = {columns.names[i].casefold(): i for i in free()}
         chosen.metadata = fields.get("metadata")
         chosen.weights = fields.get("weights") if weights is None else weights
-        chosen.key = fields.get("key") if key is None and not one_set else key
-    if chosen.key is None and not one_set:
+        chosen.key = [fields["key"]] if "key" in fields and not (key or one_set) else key
+    if not (chosen.key or one_set):
         chosen.key = _key(source, table, columns, free(), options.queries, "points" in kinds)
     names = tuple(table.names[i] for i in chosen.coords)
-    if all(names) and (len(names) > 1 or kinds == {"number"}):
+    entries = tuple(table.entries.get(chosen.coords[0], ())) if len(names) == 1 else ()
+    if all(entries or names) and (entries or len(names) > 1 or kinds == {"number"}):
         by_position = all(map(POSITIONS.fullmatch, options.coords or ["inferred"]))
-        chosen.axes = Axes(names, by_position)
+        chosen.axes = Axes(entries or names, by_position)
     folders = [i for i in table.hidden if table.names[i] in source.partitions]
     unused = free() + sorted(set(folders) - set(chosen.used))
     source.note(_description(chosen, unused, "points" in kinds and not one_set))
@@ -175,9 +182,8 @@ def _coordinates(
     # The collection's own names settle it, unless the file plainly has more dimensions.
     known = [i for name in source.known_coords for i in columns.named(name) if i not in used]
     if known and len(known) == len(source.known_coords):
-        is_panel = source.format in ("fcs", "anndata")
         are_numbers = all(table.kinds[i] == "number" for i in known)
-        if are_numbers and (is_panel or not set(known) < set(usual)):
+        if are_numbers and (source.is_panel or not set(known) < set(usual)):
             return known
     if usual:
         return usual
@@ -215,7 +221,7 @@ def _stem(name: str) -> str:
 
 def _key(
     source: Source, table: Table, columns: Columns, free: list[int], queries: bool, in_cells: bool
-) -> int | None:
+) -> list[int]:
     names = columns.names
     plain = [i for i in free if table.kinds[i] in ("number", "other")]
     named = [i for i in plain if KEY_NAME.fullmatch(names[i])]
@@ -225,11 +231,11 @@ def _key(
     # A numeric id beside a column of words may well be a row number.
     may_count = [i for i in named if table.kinds[i] == "number" and names[i].lower() == "id"]
     if len(named) == 1 and not (may_count and words and not in_cells):
-        return named[0]
+        return named
     if len(free) == 1 and words:
-        return free[0]
+        return free
     if not named and (not free or in_cells or (queries and not words and columns.has_header)):
-        return None
+        return []
     raise columns.doubt(
         "it is not clear which column tells the sets apart",
         "--key-column COLUMN, or --per-file if the file is one set",
@@ -241,7 +247,7 @@ def _description(plan: Plan, unused: list[int], by_row: bool) -> str:
         return listing([plan.names[i] for i in positions if i is not None])
 
     parts = {
-        "key": names(plan.key) or "the file's name" + " and the position" * by_row,
+        "key": names(*plan.key) or "the file's name" + " and the position" * by_row,
         "coordinates": names(*plan.coords),
         "weights": names(plan.weights),
         "order": names(plan.order),

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from slosh_db.base.points import Floats
 from slosh_db.formats.common import ordering, scalars
+from slosh_db.formats.common.messages import POLYLINE
 
 # What a cell holds. A "list" of numbers may be a vector, or one coordinate of a set's points.
 Kind = Literal["number", "vector", "list", "points", "other"]
@@ -102,6 +103,8 @@ class TextBatch(Batch):
 
     def garbled(self, row: int, column: int) -> tuple[str, bool]:
         cell = self.columns[column][row]
+        if scalars.is_encoded_polyline(cell):
+            return f"has {POLYLINE}", False
         # A cell with digits is a number that we cannot read, and dropping it would lose a point.
         return self._numbers.complaint(cell), not scalars.has_digits(cell)
 
@@ -120,6 +123,8 @@ class Table:
     coords: Sequence[int] = ()  # unless --coords says otherwise
     hidden: Collection[int] = ()  # used only when they are asked for
     aliases: Mapping[str, Sequence[int]] = field(default_factory=dict)  # other names for columns
+    entries: Mapping[int, Sequence[str]] = field(default_factory=dict)  # names within a vector
+    crs: Mapping[int, str | None] = field(default_factory=dict)  # what columns declare
     one_set: bool = False  # unless --key says otherwise
     text: bool = False  # the kinds are guesses from the first rows
     # A quick running count of one set's rows, given the key's column and the key. It may be low.

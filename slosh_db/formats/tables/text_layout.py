@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from slosh_db.errors import InvalidInput
+from slosh_db.formats.common.keys import key_columns
 from slosh_db.formats.common.options import Options
 from slosh_db.formats.common.scalars import MISSING_WORDS
 from slosh_db.formats.tables.geometry import is_text_of_points
@@ -184,7 +185,9 @@ def _without_numbers(splits: dict[str, _Split], options: Options) -> Layout | No
 
 def _names_the_columns(row: list[str], options: Options) -> bool:
     cells = {cell.strip().casefold() for cell in row}
-    return any(name.casefold() in cells for name in (options.key or "\0", *options.coords))
+    return any(
+        name.casefold() in cells for name in (*key_columns(options.key or "\0"), *options.coords)
+    )
 
 
 def _commented_header(lines: list[str], split: _Split) -> list[str] | None:

@@ -1,6 +1,7 @@
 """A table's rows as points, or as whole sets. Every format with columns comes through here."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
@@ -12,15 +13,17 @@ from slosh_db.base import limits
 from slosh_db.base.points import Floats
 from slosh_db.errors import InvalidInput, quoted
 from slosh_db.formats.common import scalars
+from slosh_db.formats.common.keys import joined_key
 from slosh_db.formats.common.messages import DROP_HINT
 from slosh_db.formats.common.options import Options
 from slosh_db.formats.common.pieces import Axes, Piece, Rows, SetFault, check_shape
+from slosh_db.formats.common.schema import axes_in_name
 from slosh_db.formats.common.source import Source
 from slosh_db.formats.tables import geometry, roles
 from slosh_db.formats.tables.part_maker import PartMaker
 from slosh_db.formats.tables.table import Batch, Table, TextBatch
 
-_COUNT_AFTER = 500_000  # numbers, after which a table is checked for a set beyond the limit
+_COUNT_AFTER = 500_000  # numbers of one set, after which the table is searched for its other rows
 
 
 def pieces(source: Source, table: Table, options: Options) -> Iterator[Piece]:
@@ -35,10 +38,17 @@ def pieces(source: Source, table: Table, options: Options) -> Iterator[Piece]:
     )
     plan = roles.plan(source, table, options)
     reader = _Reader(source, table, plan, options, dict(enumerate(folders.values(), width)))
-    own_key = None if plan.key is None or plan.key >= width else plan.key
+    for column in plan.coords:
+        source.declare_crs(table.crs.get(column))
+    own_key = min((i for i in plan.key if i < width), default=None)
     for batch in table.batches([i for i in plan.used if i < width], own_key):
-        if isinstance(batch, SetFault) and own_key is None and plan.key is not None:
-            yield batch._replace(key=list(folders.values())[plan.key - width])
+        if isinstance(batch, SetFault) and own_key is None and plan.key:
+            yield batch._replace(key=joined_key(folders[table.names[i]] for i in plan.key))
+        elif isinstance(batch, SetFault) and len(plan.key) > 1:
+            line = batch.place.removeprefix(f"{source}, ")
+            raise InvalidInput(
+                f"{line}: {batch.cause}, so its set is unknown and cannot be skipped"
+            )
         elif not isinstance(batch, Batch):
             yield batch
         elif batch.lines:
@@ -64,15 +74,18 @@ class _Reader:
         # Whether each flat list is a set of 1-D points. None until the first batch decides.
         self._flat_sets: bool | None = None if self._kinds == ["list"] else False
         self._rows_done, self._count_rows = 0, table.count_rows
-        # An export unique_keys. Other keys may come again, so their sets wait for the last file.
-        unique_keys = plan.key is None or (options.key is None and plan.names[plan.key] == "key")
+        self._large_sets: Counter[str | None] = Counter()  # rows of each batch's commonest key
+        self._count_after = _COUNT_AFTER
+        # An export has unique keys. Others may come again, so their sets wait for the last file.
+        unique_keys = not plan.key or (options.key is None and plan.names[plan.key[0]] == "key")
         self._maker = PartMaker(
             source, options, unique_keys and not plan.labels, vectors=self._kinds == ["list"]
         )
+        self._maker.column = plan.names[plan.coords[0]] if len(plan.coords) == 1 else ""
         for i in plan.numbers:
             if table.kinds[i] != "number" and not self._in_cells and not table.text:
                 raise InvalidInput(f"column {quoted(plan.names[i])} does not hold numbers")
-        is_one_set = plan.key is None and (
+        is_one_set = not plan.key and (
             options.per_file or "vector" in self._kinds or not self._in_cells
         )
         self._declared = (table.count or 0) * is_one_set
@@ -80,31 +93,39 @@ class _Reader:
 
     def pieces(self, batch: Batch) -> Iterator[Piece]:
         plan = self._plan
-        keys = None if plan.key is None else self._of(batch, plan.key).keys(plan.key)
+        parts = [self._of(batch, i).keys(i) for i in plan.key]
+        keys = parts[0] if len(parts) == 1 else [*map(joined_key, zip(*parts, strict=True))] or None
         labels = {name: self._of(batch, i).labels(i) for name, i in plan.labels.items()}
         if not self._in_cells:
             yield from self._point_rows(batch, keys, labels, batch.floats(plan.numbers), plan.axes)
         elif (vectors := self._vectors(batch, keys)) is not None:
             check_shape(self._declared, vectors.shape[1], "it")
-            axes = None if self._kinds[0] in ("list", "vector") else geometry.axes(vectors.shape[1])
+            axes = geometry.axes(vectors.shape[1])
+            if self._kinds[0] in ("list", "vector"):
+                axes = plan.axes or axes_in_name(self._maker.column, vectors.shape[1])
             if plan.weights is not None:
                 vectors = np.column_stack([vectors, batch.floats([plan.weights])])
             yield from self._point_rows(batch, keys, labels, vectors, axes)
         else:
             yield from self._set_rows(batch, keys, labels)
-        before, self._rows_done = self._rows_done, self._rows_done + len(batch.lines)
-        if (
-            before < _COUNT_AFTER // len(plan.coords) <= self._rows_done
-            and len(set(keys or ())) < 2
-        ):
-            yield from self._look_ahead(keys[0] if keys else None, batch.lines[0])
+        self._rows_done += len(batch.lines)
+        if len(plan.key) < 2 and not self._in_cells:
+            yield from self._look_ahead(keys, batch.lines)
 
-    def _look_ahead(self, key: str | None, line: int) -> Iterator[SetFault]:
+    def _look_ahead(self, keys: Sequence[str] | None, lines: Sequence[int]) -> Iterator[SetFault]:
+        """Once a set has grown large, count all of its rows, which is far quicker than reading."""
+        key, rows = (None, len(lines)) if keys is None else Counter(keys).most_common(1)[0]
+        self._large_sets[key] += rows
+        dim = len(self._plan.coords)
+        if self._large_sets[key] * dim < self._count_after:
+            return
+        self._count_after *= 4  # so that a file of many large sets is counted only a few times
+        self._large_sets[key] = -limits.NUMBERS_PER_SET  # and no set twice
         try:
-            for count in self._count_rows(self._plan.key, key or ""):
-                check_shape(count, len(self._plan.coords), "so far it")
+            for count in self._count_rows(next(iter(self._plan.key), None), key or ""):
+                check_shape(count, dim, "so far it")
         except InvalidInput as error:
-            yield SetFault(key, f"{self._origin}{line}", str(error))
+            yield SetFault(key, f"{self._origin}{lines[0]}", str(error))
 
     def _of(self, batch: Batch, column: int) -> Batch:
         if column not in self._folders:
@@ -154,10 +175,7 @@ class _Reader:
         """The points at one go, if each cell of the batch holds one."""
         plan = self._plan
         if len(plan.coords) > 1 or plan.metadata is not None:
-            self._flat_sets = self._flat_sets is not False and self._options.dim in (
-                None,
-                1,
-            )
+            self._flat_sets = self._flat_sets is not False and self._options.dim in (None, 1)
             return None
         if self._flat_sets is None:
             self._flat_sets = self._lists_are_sets(batch, keys)

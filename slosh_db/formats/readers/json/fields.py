@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from slosh_db.errors import InvalidInput, quoted
+from slosh_db.formats.common.keys import joined_key, key_columns
+from slosh_db.formats.common.scalars import key_text
 
 
 class Fields:
@@ -27,6 +29,8 @@ class Fields:
                 raise InvalidInput(self.lacks(name, opening))
 
     def key(self, name: str) -> Any:
+        if len(names := key_columns(name, self.__contains__)) > 1:
+            return joined_key(key_text(self.take(one)) for one in names) or None
         key = self.take(name)
         return int(key) if isinstance(key, float) and key.is_integer() else key
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from slosh_db.errors import InvalidInput, quoted
+from slosh_db.formats.common import crs
 from slosh_db.formats.common.options import Options, Rejected
 from slosh_db.formats.common.pieces import Axes, Piece, StrayFault
 from slosh_db.formats.common.schema import canonical
@@ -32,10 +33,11 @@ def pieces(
 ) -> Iterator[Piece]:
     """`number` is the line, where a file has a feature on each."""
     chosen = _chosen_axes(options)
+    system = crs.name_of(value.get("crs", crs.WGS84))  # null says that it is unknown
     stem = source.name if number is None else f"{source.name}/{number - 1}"
     if "features" not in value:
         feature = value if "geometry" in value else {"geometry": value}
-        yield _piece(source, place, feature, stem, chosen, options, number is None)
+        yield _piece(source, place, feature, stem, chosen, system, options, number is None)
         return
     features = value["features"]
     if not isinstance(features, list):
@@ -45,7 +47,9 @@ def pieces(
     are_sets = lone or not all(map(_is_point, features))
     for at, feature in enumerate(features):
         name = stem if lone else f"{stem}/{at}"
-        yield _piece(source, f"{place}, feature {at + 1}", feature, name, chosen, options, are_sets)
+        yield _piece(
+            source, f"{place}, feature {at + 1}", feature, name, chosen, system, options, are_sets
+        )
 
 
 def _piece(
@@ -54,6 +58,7 @@ def _piece(
     feature: Any,
     fallback_key: str,
     chosen: list[int],
+    system: str | None,
     options: Options,
     is_set: bool,
 ) -> Piece:
@@ -61,8 +66,9 @@ def _piece(
         return StrayFault(place, "a feature and its properties must be objects")
     properties = feature.get("properties") or {}
     fields = Fields(properties)
-    own_id = options.key is None or (options.key.casefold() == "id" and "id" not in fields)
-    key = Fields(feature).key("id") if own_id else fields.key(options.key or "")
+    own_id = Fields(feature).key("id")
+    with_id = fields if "id" in fields or own_id is None else Fields(properties | {"id": own_id})
+    key = own_id if options.key is None else with_id.key(options.key)
     if key is None and options.key:
         return Rejected(place, None, fields.lacks(options.key, "it has no property"))
     name = fallback_key if key is None else key
@@ -70,6 +76,8 @@ def _piece(
     try:
         fields.require((options.weights, options.order), "it has no property")
         shape = geometry.of_geometry(feature.get("geometry"))
+        if shape.geographic:
+            shape = shape._replace(crs=shape.crs or crs.name_of(feature.get("crs", system)))
         if chosen and shape.geographic:
             shape = _with_axes(shape, chosen)
     except InvalidInput as error:

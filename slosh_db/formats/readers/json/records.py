@@ -52,6 +52,7 @@ def _record(
     maker = PartMaker(source, options, options.key is None and not options.metadata)
     name = fallback_key if key is None else key
     coords = options.coords or ("points",)
+    maker.column = coords[0] if len(coords) == 1 else ""
     try:
         # A field that is null is a missing fix. One that is absent may be a misspelled option.
         may_lack = coords if options.drop_bad_points and key and len(coords) > 1 else ()
