@@ -1,6 +1,7 @@
 """Named arrays, as NPZ and HDF5 hold them: a stack of sets, an array for each, or a table."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,15 +9,19 @@ import numpy as np
 
 from slosh_db.errors import InvalidInput, quoted
 from slosh_db.formats.common import scalars
+from slosh_db.formats.common.keys import joined_key, key_columns
 from slosh_db.formats.common.messages import listing
 from slosh_db.formats.common.options import Options, column_options
 from slosh_db.formats.common.pieces import Part, Piece, SetFault, check_shape
+from slosh_db.formats.common.schema import axes_in_name
 from slosh_db.formats.common.source import Source
-from slosh_db.formats.tables import roles, table, to_sets
+from slosh_db.formats.tables import packed, roles, table, to_sets
 from slosh_db.formats.tables.geometry import Geometry
 from slosh_db.formats.tables.part_maker import PartMaker
 
 _USUAL_NAMES = ("data", "points", "xyz")
+# Of the sets in a stack, without their padding.
+_LENGTHS = re.compile(r"(seq_?|doc_?)?(lengths|lens)|n(um)?_?(points|tokens)", re.I)
 
 Arrays = Mapping[str, Any]
 
@@ -28,12 +33,21 @@ def pieces(source: Source, arrays: Arrays, options: Options) -> Iterator[Piece]:
         _named(arrays, next(name for name in options.coords if name not in arrays))
     chosen = named or _usual(source, arrays)
     axes = () if named else options.coords  # columns of the chosen array
+    flat = [name for name, array in arrays.items() if len(array.shape) == 1]
+    has_axes = roles.has_coordinates(flat)
+    if not chosen and not has_axes:
+        chosen = _packed_points(arrays)
+    rows = chosen[:1] or roles.coordinate_names(flat)[:1]
+    if rows and 0 < len(shape := arrays[rows[0]].shape) < 3:
+        arrays, options = packed.unpacked(source, arrays, shape[0], options) or (arrays, options)
     names_columns = axes or column_options(options).keys() - {"coords"}
     if len(chosen) == 1 and len(arrays[chosen[0]].shape) == 3:
         yield from _stacked(source, arrays, chosen[0], axes, options)
     elif len(chosen) == 1 and not (arrays[chosen[0]].dtype.names or names_columns):
-        yield _whole(arrays[chosen[0]], None, str(source), None)
-    elif chosen or roles.has_coordinates([n for n, a in arrays.items() if len(a.shape) == 1]):
+        if unused := [name for name in arrays if name != chosen[0]]:
+            source.note(f"points: {chosen[0]}; unused: {listing(unused)}")
+        yield _whole(arrays, chosen[0], None, str(source), None)
+    elif chosen or has_axes:
         yield from to_sets.pieces(source, _table(arrays, chosen, bool(axes)), options)
     else:
         yield from _one_for_each(source, arrays, options)
@@ -46,13 +60,25 @@ def _usual(source: Source, arrays: Arrays) -> list[str]:
     if len({id(arrays[name]) for name in stacks}) == 1:  # links give one array several names
         return (usual or stacks)[:1]
     if len(usual) > 1 or (stacks and not usual):
-        raise InvalidInput(
-            f"several arrays could be the sets: {_listing(arrays)}. Add --coords NAME"
-        )
+        raise _several(arrays)
     if usual and len(arrays) > 1:
         source.note(f"of its arrays, {quoted(usual[0])} is taken as the points")
     lone = len(arrays) == 1 and any(n == "arr_0" or a.dtype.names for n, a in arrays.items())
     return list(arrays) if lone else usual
+
+
+def _packed_points(arrays: Arrays) -> list[str]:
+    """The 2-D array, of whatever name, that offsets or lengths divide into sets."""
+    matrices = {n: a.shape[0] for n, a in arrays.items() if len(a.shape) == 2 and a.shape[1] > 1}
+    divided = {count for count in set(matrices.values()) if packed.boundaries(arrays, count)}
+    found = [name for name, count in matrices.items() if count in divided]
+    if len(found) > 1:
+        raise _several(arrays)
+    return found
+
+
+def _several(arrays: Arrays) -> InvalidInput:
+    return InvalidInput(f"several arrays could be the sets: {_listing(arrays)}. Add --coords NAME")
 
 
 def _table(arrays: Arrays, chosen: list[str], by_columns: bool) -> table.Table:
@@ -115,17 +141,21 @@ def _one_for_each(source: Source, arrays: Arrays, options: Options) -> Iterator[
             )
     for name, array in arrays.items():
         key, place = None if options.per_file else name, f"{source}, array {quoted(name)}"
-        yield _whole(array, key, place, _picked(arrays, array, options.coords))
+        yield _whole(arrays, name, key, place, _picked(arrays, array, options.coords))
 
 
-def _whole(array: Any, key: str | None, place: str, picked: list[Any] | None) -> Piece:
+def _whole(
+    arrays: Arrays, name: str, key: str | None, place: str, picked: list[Any] | None
+) -> Piece:
+    array = arrays[name]
     shape = (*array.shape, len(picked or ())) if array.dtype.names else array.shape
     try:
         check_shape(math.prod(shape[:-1]), shape[-1] if len(shape) > 1 else 1, "it")
         check_shape(math.prod(shape), 1, "it")
     except InvalidInput as error:
         return SetFault(key, place, str(error))
-    return Part(key, place, _points(np.array(array[...]), picked))
+    axes = None if picked else axes_in_name(name, shape[-1] if shape else 0)
+    return Part(key, place, _points(np.array(array[...]), picked), axes=axes)
 
 
 def _picked(arrays: Arrays, array: Any, axes: Sequence[str]) -> list[Any] | None:
@@ -161,35 +191,46 @@ def _stacked(
         raise InvalidInput(f"{quoted(name)} holds {count} sets, so --per-file does not apply")
     picked = _picked(arrays, stack, axes)
     labels = [other for other, array in arrays.items() if array.shape in ((count,), (count, 1))]
-    key = next((other for other in labels if other.casefold() in ("key", "keys")), None)
-    key = _named(arrays, options.key) if options.key else key
+    key = [other for other in labels if other.casefold() in ("key", "keys")][:1]
+    if options.key:
+        key = [_named(arrays, one) for one in key_columns(options.key, arrays.__contains__)]
+    counts = (n for n in labels if _LENGTHS.fullmatch(n) and arrays[n].dtype.kind in "iu")
+    lengths = next((n for n in counts if (arrays[n][...] <= size).all()), None)
     weights, order = (one and _named(arrays, one) for one in (options.weights, options.order))
-    kept = [_named(arrays, other) for other in options.metadata] or [n for n in labels if n != key]
-    beside = [other for other in (key, weights, order, *kept) if other]
+    kept = [_named(arrays, other) for other in options.metadata] or [
+        n for n in labels if n not in (*key, lengths)
+    ]
+    beside = [other for other in (*key, weights, order, lengths, *kept) if other]
     for other in beside:
         if arrays[other].shape[:1] != (count,):
             raise InvalidInput(f"{quoted(other)} must have one entry for each of the {count} sets")
         check_shape(math.prod(arrays[other].shape[1:]), 1, f"each entry of {quoted(other)}")
     unused = [other for other in arrays if other not in (name, *beside)]
     source.note(
-        f"sets: {name}; key: {key or 'the name of the file and the position'}"
+        f"sets: {name}; key: {listing(key) or 'the name of the file and the position'}"
+        + (f"; padding is cut off at: {lengths}" if lengths else "")
         + (f"; metadata: {', '.join(kept)}" if kept else "")
         + (f"; unused: {listing(unused)}" if unused else "")
     )
 
     maker = PartMaker(source, options, unique_keys=options.key is None)
+    maker.column = "" if picked else name
     for part in table.slices(count, size * dim // 5):
         side = {other: arrays[other][part] for other in beside}
         for i, points in enumerate(_points(np.array(stack[part]), picked)):
             at = part.start + i
-            set_key = scalars.key_text(_plain(side[key][i])) if key else f"{source.name}/{at}"
-            weight = side[weights][i] if weights else None
-            rank: Any = side[order][i] if order else None
-            rank = rank if np.ndim(rank) else _plain(rank)
+            parts = [scalars.key_text(_plain(side[one][i])) for one in key]
+            set_key = joined_key(parts) if key else f"{source.name}/{at}"
+            real = slice(max(_plain(side[lengths][i]), 0) if lengths else None)
+            weight, rank = (_cut(side[one][i], real) if one else None for one in (weights, order))
             own = {other: _plain(side[other][i]) for other in kept}
             place = source.at(at, "set")
-            yield maker.part(set_key, place, Geometry(points), bool(key), weight, rank, own)
+            yield maker.part(set_key, place, Geometry(points[real]), bool(key), weight, rank, own)
         source.advance(part.stop / count)
+
+
+def _cut(value: Any, real: slice) -> Any:
+    return value[real] if np.ndim(value) else _plain(value)
 
 
 def _plain(value: Any) -> Any:
