@@ -13,10 +13,12 @@ from scipy import sparse
 
 from slosh_db.errors import InvalidInput, quoted
 from slosh_db.formats.common import scalars
+from slosh_db.formats.common.messages import listing
 from slosh_db.formats.common.options import Options
 from slosh_db.formats.common.pieces import Piece, check_shape
 from slosh_db.formats.common.source import Source
 from slosh_db.formats.readers import hdf5
+from slosh_db.formats.readers.channels import is_clock_or_counter
 from slosh_db.formats.readers.hdf5 import Dataset, h5py, member
 from slosh_db.formats.tables import to_sets
 from slosh_db.formats.tables.table import Batch, Table, kind_of, slices
@@ -26,7 +28,17 @@ def read(source: Source, options: Options) -> Iterator[Piece]:
     with hdf5.opened(source) as file:
         if "obs" not in file:
             raise InvalidInput("it has no obs, so it is not AnnData. Try --input-format hdf5")
-        yield from to_sets.pieces(source, _table(file), options)
+        table = _table(file)
+        if options.coords == ("X",) and table.coords:  # alone, it is never a column of obs
+            table.names = [
+                "obs/X" if name == "X" and i not in table.hidden else name
+                for i, name in enumerate(table.names)
+            ]
+        clocks = {i: table.names[i] for i in table.coords if is_clock_or_counter(table.names[i])}
+        if clocks and not options.coords:  # X may have come from an FCS file
+            table.coords = [i for i in table.coords if i not in clocks]
+            source.note(f"clocks and counters are no coordinates: {listing([*clocks.values()])}")
+        yield from to_sets.pieces(source, table, options)
 
 
 def _table(file: Any) -> Table:
@@ -36,7 +48,12 @@ def _table(file: Any) -> Table:
     names, arrays = list(columns), list(columns.values())
     matrices = [(g, *one) for g in ("obsm", "layers") for one in _matrices(file, g).items()]
     taken = Counter([*names, *(name for _, name, _ in matrices)])
+    var = _frame(file, "var")[0] if "var" in file else None
+    genes = [] if var is None else list(map(scalars.key_text, var[1][:].tolist()))
+    entries = {}
     for group, name, matrix in matrices:
+        named = genes if group == "layers" else getattr(matrix, "names", ())
+        entries[len(names)] = named if (len(named),) == matrix.shape[1:] else ()
         aliases[f"{group}/{name}"] = [len(names)]
         names.append(name if taken[name] == 1 else f"{group}/{name}")
         arrays.append(matrix)
@@ -48,8 +65,7 @@ def _table(file: Any) -> Table:
     first = len(names)
     if x is not None:
         check_shape(x.shape[1], 1, "each cell")
-        var = _frame(file, "var")[0] if "var" in file else None
-        variables = [""] * x.shape[1] if var is None else [*map(scalars.key_text, var[1][:])]
+        variables = [""] * x.shape[1] if var is None else genes
         if len(variables) != x.shape[1]:
             raise InvalidInput(f"X has {x.shape[1]} columns, but var names {len(variables)}")
         names, kinds = names + variables, kinds + ["number"] * len(variables)
@@ -74,7 +90,7 @@ def _table(file: Any) -> Table:
             yield Batch(part, batch)
 
     coords, hidden = aliases.get("X", ()), range(shown, len(names))
-    return Table(names, kinds, batches, "cell", count, coords, hidden, aliases)
+    return Table(names, kinds, batches, "cell", count, coords, hidden, aliases, entries)
 
 
 def _frame(file: Any, name: str) -> tuple[tuple[str, Any] | None, dict[str, Any]]:
@@ -140,6 +156,21 @@ class _Masked:
         return np.where(self._mask[part], None, self._values[part].astype(object))
 
 
+class _Frame:
+    """A data frame in obsm, as a matrix."""
+
+    def __init__(self, columns: dict[str, Any]) -> None:
+        self.names, self._columns = list(columns), list(columns.values())
+        self.shape = (self._columns[0].shape[0], len(columns))
+        self.dtype = np.dtype(np.float64)
+
+    def __getitem__(self, part: slice) -> Any:
+        for name, column in zip(self.names, self._columns, strict=True):
+            if column.dtype.kind not in "biuf":
+                raise InvalidInput(f"column {quoted(name)} in obsm does not hold numbers")
+        return np.column_stack([column[part] for column in self._columns]).astype(np.float64)
+
+
 def _matrices(file: Any, name: str) -> dict[str, Any]:
     if name not in file:
         return {}
@@ -148,6 +179,8 @@ def _matrices(file: Any, name: str) -> dict[str, Any]:
         records = Dataset(node)[:]
         return {field: records[field] for field in node.dtype.names or ()}
     found = {field: _matrix(member(node, field)) for field in node}
+    frames = {n: _frame(node, n)[1] for n in node if "column-order" in node[n].attrs}
+    found |= {field: _Frame(columns) for field, columns in frames.items() if columns}
     return {field: matrix for field, matrix in found.items() if matrix is not None}
 
 

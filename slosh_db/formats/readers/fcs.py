@@ -15,9 +15,9 @@ from slosh_db.formats.common import numeric_text, scalars
 from slosh_db.formats.common.options import Options
 from slosh_db.formats.common.pieces import Piece
 from slosh_db.formats.common.source import Source
+from slosh_db.formats.readers.channels import is_clock_or_counter, shared_names
 from slosh_db.formats.tables import table, to_sets
 
-_NOT_MEASURED = ("time", "hdr-t", "event_length", "cell_length")
 _SPILLOVER = ("SPILL", "$SPILL", "$SPILLOVER", "$COMP")
 _BITS = {"I": (8, 16, 24, 32, 64), "F": (32,), "D": (64,)}
 
@@ -45,16 +45,20 @@ def read(source: Source, options: Options) -> Iterator[Piece]:
             channel.raw = events[:, end - channel.width : end]
 
         found = table.of_arrays({str(n): channel for n, channel in enumerate(channels)}, "event")
-        # Panels move a marker between detectors, so the marker is the name that files share.
         markers = [keywords.get(f"$P{n + 1}S", "") for n in range(len(detectors))]
-        found.names = [
-            marker if marker and (markers + detectors).count(marker) == 1 else detector
-            for marker, detector in zip(markers, detectors, strict=True)
-        ]
+        found.names = shared_names(markers, detectors)
+        for n, (marker, detector) in enumerate(zip(markers, detectors, strict=True)):
+            # Earlier releases named such a channel by its detector, and so do their collections.
+            is_shared = (markers + detectors).count(marker) > 1 and found.names[n] != detector
+            if is_shared and detector in source.known_coords:
+                found.names[n] = detector
+                source.note("the collection has detectors' names, so markers are not compared")
         found.aliases = {
             name: [n] for n, name in enumerate(detectors) if detectors.count(name) == 1
         }
-        found.coords = [n for n, name in enumerate(detectors) if name.lower() not in _NOT_MEASURED]
+        types = [keywords.get(f"$P{n + 1}TYPE", "") for n in range(len(detectors))]  # FCS 3.2
+        labels = enumerate(zip(detectors, markers, types, strict=True))
+        found.coords = [n for n, names in labels if not any(map(is_clock_or_counter, names))]
         if any(channel.decades for channel in channels):
             source.note("channels on a logarithmic scale are made linear")
         if any(name in keywords for name in _SPILLOVER):
