@@ -85,6 +85,7 @@ def files_of(count, dim=3):
             "a.las": written(lambda out: las(out, points, False)),
             "a.laz": written(lambda out: las(out, points, True)),
             "a.pts": f"{count}\n{lines}",
+            "a.xyz": f"{count}\ncarbon\n" + "".join(f"C {x} {y} {z}\n" for x, y, z in rows),
             "a.obj": "".join(f"v {line}\n" for line in lines.splitlines()) + "f 1/1 2/1 -2/1\n",
             "ascii.stl": "solid\n"
             + f"facet normal 0 0 1\nouter loop\n{corners}endloop\nendfacet\n" * count
@@ -167,6 +168,38 @@ def test_the_limit_is_met_before_the_end_of_the_file(name, start, point, monkeyp
     monkeypatch.setattr(grouping, "MEMORY_BYTES", 1000)
     monkeypatch.setattr(text, "CHUNK", 4096)
     assert "the limit is 1000" in refusal(save(name, content))
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "point"),
+    [
+        ("wkt.csv", 'id,path\na,"LINESTRING (', "1.5 2.5,"),
+        ("wkb.csv", "id,path\na,01020000000000ffff", "000000000000f03f" * 2),
+        ("objects.jsonl", '{"key": "a", "points": [', '{"x": 1.5, "y": 2.5},'),
+        ("objects.json", '[{"key": "a", "points": [\n', '{\n"lat": 1.5,\n"lng": 2.5\n},\n'),
+    ],
+)
+def test_a_long_cell_is_refused_before_it_is_parsed(name, start, point, monkeypatch):
+    monkeypatch.setattr(limits, "NUMBERS_PER_SET", 10_000)
+    monkeypatch.setattr(text, "CHUNK", 4096)
+    # The cell is never closed, so a parser would have another complaint.
+    assert "the limit is 10000" in refusal(save(name, start + point * 6000))
+
+
+def test_many_small_sets_in_one_document_are_within_the_limit(monkeypatch):
+    monkeypatch.setattr(limits, "NUMBERS_PER_SET", 1000)
+    monkeypatch.setattr(text, "CHUNK", 4096)
+    rows = [{"id": n // 100, "x": 1, "y": 2} for n in range(5000)]
+    records = [{"key": n, "points": rows[:400]} for n in range(50)]
+    assert len(sets(save("rows.json", json.dumps(rows)), key="id", coords="x,y")) == 50
+    assert len(sets(save("records.json", json.dumps(records)))) == 50
+
+
+def test_a_large_set_among_others_is_counted_before_it_is_read(monkeypatch):
+    monkeypatch.setattr(limits, "NUMBERS_PER_SET", 800_000)
+    rows = "1,a,2\n1,a,2\n1,a,2\n1,b,2\n" * 100_000
+    # A reader that went on to the short row would stop there instead.
+    assert "the limit is 800000" in refusal(save("a.csv", f"x,id,y\n{rows}1,a\n{rows}"))
 
 
 @pytest.mark.parametrize("name", SAMPLES)

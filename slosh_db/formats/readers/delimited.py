@@ -12,12 +12,14 @@ from slosh_db.formats.common.messages import listing
 from slosh_db.formats.common.options import Options
 from slosh_db.formats.common.pieces import Piece
 from slosh_db.formats.common.source import Source
+from slosh_db.formats.readers import molecules
 from slosh_db.formats.tables import text_layout, to_sets
 from slosh_db.formats.tables.text_rows import COUNT, TextRows, long_cells
 
 _SNIFFED_LINES, _SNIFFED_LETTERS = 300, 300_000
 _WIDEST_ROW = 1 << 22  # letters, for a row of plain numbers
 _DELIMITER_NAMES = {"\t": "tabs", " ": "blanks"}
+_LIST_START = re.compile(r'"\s*[A-Za-z ]*[\[(]')
 _QUOTED_MARK = re.compile(r'^"(?=#|//)', re.M)
 
 
@@ -27,10 +29,16 @@ def read(source: Source, options: Options) -> Iterator[Piece]:
         head = _head(lines)
         if source.format == "xyz" and COUNT.fullmatch(claim := "".join(head)) and int(claim):
             raise InvalidInput(f"it is cut short: it claims {int(claim)} points, but none follow")
+        if source.format == "xyz" and molecules.is_molecule(source, head):
+            yield from molecules.pieces(source, chain(head, lines), options)
+            return
         counted = source.reader.one_set and _starts_with_a_count(head)
         try:
             with long_cells(True):
-                sniffed = ["\n" if counted and COUNT.fullmatch(line) else line for line in head]
+                sniffed = [
+                    "\n" if counted and COUNT.fullmatch(line) else line
+                    for line in _on_one_line(head)
+                ]
                 found = text_layout.sniff(sniffed, options)
         except text_layout.NoNumbers:
             # Data sets keep lists of names, labels and licences among their tables.
@@ -62,7 +70,7 @@ def _lines(stream: TextIO) -> Iterator[str]:
 
 
 def _head(lines: Iterator[str]) -> list[str]:
-    head, letters = [], 0
+    head, letters, in_list = [], 0, False
     for line in lines:
         if "\0" in line:
             raise InvalidInput("it is not a table of text")
@@ -72,9 +80,37 @@ def _head(lines: Iterator[str]) -> list[str]:
             )
         head.append(line)
         letters += len(line)
-        if len(head) == _SNIFFED_LINES or (letters > _SNIFFED_LETTERS and len(head) > 2):
+        in_list = _ends_in_a_list(line, in_list)
+        enough = len(head) >= _SNIFFED_LINES or (letters > _SNIFFED_LETTERS and len(head) > 2)
+        if enough and not (in_list and letters < _WIDEST_ROW):
             break
     return head
+
+
+def _ends_in_a_list(line: str, starts_in_one: bool) -> bool:
+    """That is, within a quoted cell of points, as where NumPy printed an array."""
+    if '"' not in line:
+        return starts_in_one
+    is_open = (line.count('"') + starts_in_one) % 2 == 1
+    return is_open and _LIST_START.match(line, line.rfind('"')) is not None
+
+
+def _on_one_line(head: list[str]) -> list[str]:
+    """Cells of points that span lines are joined, and blank lines keep the numbering."""
+    joined: list[str] = []
+    lines = iter(head)
+    for line in lines:
+        row = [line]
+        while _ends_in_a_list(row[-1], len(row) > 1):
+            # A cell that goes on beyond the head is closed, since only its start is looked at.
+            row.append(next(lines, None) or "]" * _open_brackets(row) + '"')
+        joined += [" ".join(map(str.rstrip, row)) + "\n" if row[1:] else line]
+        joined += ["\n"] * (len(row) - 1)
+    return joined
+
+
+def _open_brackets(lines: list[str]) -> int:
+    return sum(line.count("[") - line.count("]") for line in lines)
 
 
 def _starts_with_a_count(head: list[str]) -> bool:
