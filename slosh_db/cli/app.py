@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from slosh_db.cli import output
+from slosh_db.cli.options import NoticesRepeats
 from slosh_db.errors import SloshError
 
 if TYPE_CHECKING:
     from slosh_db import Collection, Database
 
 
-class _Commands(click.Group):
+class _Commands(NoticesRepeats, click.Group):
+    command_class = NoticesRepeats
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)

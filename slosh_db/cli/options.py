@@ -2,11 +2,33 @@
 
 import json
 from collections.abc import Callable
+from copy import copy
 from typing import Any, TypeVar
 
 import click
 
 Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class NoticesRepeats(click.Command):
+    """click keeps the last value of a repeated option, and drops the others without a word."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        collecting = copy(self)
+        collecting.params = list(map(copy, self.params))
+        single = [p for p in collecting.params if isinstance(p, click.Option) and not p.multiple]
+        for option in single:
+            option.multiple = True
+        given = collecting.make_parser(ctx).parse_args(list(args))[0]
+        for option in single:
+            values = given.get(option.name or "")
+            if isinstance(values, list) and len(set(values)) > 1 and not ctx.resilient_parsing:
+                flags = "/".join([*option.opts, *option.secondary_opts])
+                # A script may override a setting, but two columns were both meant.
+                if option.name in ("key", "points", "weights", "order"):
+                    raise click.UsageError(f"{flags} takes one column, but is repeated", ctx)
+                click.echo(f"{flags} is repeated, and only the last one counts.", err=True)
+        return super().parse_args(ctx, args)
 
 
 def combined(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:

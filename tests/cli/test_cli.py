@@ -237,3 +237,28 @@ def test_a_filter_that_matches_nothing_is_explained(slosh, shapes, where, reason
     shapes.upsert([Record(key, [[0, 0]], {"label": 1, "code": "7", "tags": ["x"]}) for key in "ab"])
     for command in (("search", "--key", "a"), ("count",), ("delete",)):
         assert reason in slosh(command[0], shapes.name, *command[1:], "--where", where).stderr
+
+
+def test_a_repeated_key_is_a_key_of_several_columns(slosh, name, tmp_path):
+    (tmp_path / "a.csv").write_text("doc,page,x,y\n1,1,0,0\n1,2,5,5\n2,1,7,7\n")
+    shown = slosh("ingest", name, "a.csv", "--key", "doc", "--key", "page", "--dry-run").stdout
+    assert [line.split()[0] for line in shown.splitlines()[1:-1]] == ["1/1", "1/2", "2/1"]
+
+
+def test_no_repeated_option_drops_a_value_silently(slosh, name, tmp_path):
+    (tmp_path / "a.csv").write_text(TABLE)
+    for words in (
+        ["ingest", name, "a.csv", "--order", "x", "--order", "y"],
+        ["search", name, "a.csv", "--weights=x", "--weights=y"],
+        ["attach", name, "scans", "--key", "a", "--key", "b"],
+    ):
+        assert "takes one column, but is repeated" in slosh(*words, status=2).stderr
+    same = slosh(
+        "ingest", name, "a.csv", *["--normalize", "center", "--key", "id", "--no-index"] * 2
+    )
+    assert "repeated" not in same.stderr
+    result = slosh("search", name, "--key", "a", "-k", 2, "-k", 1)
+    assert "-k is repeated, and only the last one counts" in result.stderr
+    assert len(result.stdout.splitlines()) == 2
+    both = slosh("ingest", name, "a.csv", "--no-header", "--header", "--dry-run")
+    assert "--header/--no-header is repeated" in both.stderr
