@@ -1,8 +1,11 @@
 """Points that are no plain NumPy array, and metadata at the limit of its depth."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import polars as pl
+import psycopg
 import pyarrow.parquet as pq
 import pytest
 
@@ -78,7 +81,7 @@ def test_nested_lists_from_parquet_serve_as_queries_and_samples(db, name, tmp_pa
 
 
 @pytest.mark.parametrize("innermost", [{}, [], {"a": 1}, [1], np.ones(1)])
-def test_metadata_may_nest_100_levels(db, name, innermost):
+def test_metadata_may_nest_100_levels(db, sql, name, innermost):
     metadata = innermost
     for _ in range(99):
         metadata = {"a": metadata}
@@ -86,3 +89,7 @@ def test_metadata_may_nest_100_levels(db, name, innermost):
     assert collection.upsert([Record("a", POINTS, metadata)]).added == 1
     with pytest.raises(InvalidInput, match="more than 100 levels"):
         collection.upsert([Record("b", POINTS, {"a": metadata})])
+    put = "SELECT slosh.put(%s, 'c', '{{0,0}}', %s)"
+    sql.execute(put, [name, json.dumps(metadata, default=list)])
+    with pytest.raises(psycopg.DataError, match="more than 100 levels"):
+        sql.execute(put, [name, json.dumps({"a": metadata}, default=list)])

@@ -31,6 +31,7 @@ from slosh_db.formats.common.source import Source
 from slosh_db.records import Record, check_key, json_object
 
 _MOST_WARNINGS = 3
+_SPELLINGS_KEPT = 500_000  # so that a load's memory stays bounded
 
 
 class Assembler(ExitStack):
@@ -234,8 +235,10 @@ class Assembler(ExitStack):
 
     def _warn_of_lookalike(self, key: str) -> None:
         plain = normalize("NFKC", key).casefold()
-        # Most keys are their own plain form, and sharing the string halves the memory.
-        other = self._spellings.setdefault(key if plain == key else plain, key)
+        other = self._spellings.get(plain, key)
+        if len(self._spellings) < _SPELLINGS_KEPT:
+            # Most keys are their own plain form, and sharing the string halves the memory.
+            self._spellings.setdefault(key if plain == key else plain, key)
         if other != key and (count := next(self._lookalikes)) <= _MOST_WARNINGS:
             show = ascii if normalize("NFKC", key) == normalize("NFKC", other) else quoted
             last = " Further such keys are not listed." if count == _MOST_WARNINGS else ""
