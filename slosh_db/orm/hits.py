@@ -16,6 +16,7 @@ from sqlalchemy import (
     Text,
     TypeDecorator,
     column,
+    func,
     literal_column,
     null,
 )
@@ -105,19 +106,18 @@ class BestFirst(FunctionElement[int]):
 
 @compiles(BestFirst)
 def _render_order(order: BestFirst, compiler: SQLCompiler, **options: Any) -> str:
-    place, measure, by_measure = (compiler.process(one, **options) for one in order.clauses)
+    place, measure, by_measure = order.clauses
     select: Any = compiler.stack[-1]["selectable"]
     columns = [getattr(one, "element", one) for one in select.selected_columns]
     if select._distinct and not any(isinstance(one, BestFirst) for one in columns):
-        _, wanted, _ = order.clauses
-        distinct_on = select._distinct_on or getattr(select, "_pre_columns_clause", None)
-        if distinct_on or not any(wanted.compare(one) for one in columns):
+        extended = getattr(select, "_pre_columns_clause", None) is not None  # as by distinct_on()
+        if select._distinct_on or extended or not any(measure.compare(one) for one in columns):
             raise InvalidInput(
-                f"a search keeps its order under distinct() only if it selects {measure}, and "
+                f"a search keeps its order under distinct() only if it selects {measure.name}, and "
                 "never under DISTINCT ON. Call order_by(None) first"
             )
-        return by_measure
-    return f"min({place})" if is_grouped(select) else place
+        return compiler.process(by_measure, **options)
+    return compiler.process(func.min(place) if is_grouped(select) else place, **options)
 
 
 def is_grouped(select: Any) -> bool:
