@@ -1,5 +1,6 @@
 """A Django connection, as the shared code sees it."""
 
+import weakref
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -30,15 +31,21 @@ def place_of(connection: Any, field: Any) -> client_vectors.Place:
     return client_vectors.Place(database, table, field.spec.collection)
 
 
-def note_write(connection: Any, copy: client_vectors.EncoderCopy) -> None:
+def note_write(connection: Any, compiler: Any, copy: client_vectors.EncoderCopy) -> None:
     if vars(connection).get("slosh_route") is None:
         params = auto_index.params_of(connection.connection)
         reconnect = partial(_reconnect, connection.copy())  # a test run changes the settings
         connection.slosh_route = auto_index.Route(
             address.database_of(params or {}), params, reconnect
         )
-    route = connection.slosh_route
-    auto_index.note_write(copy, route, id(connection), lambda: connection.in_atomic_block)
+    # A statement may be a transaction of its own, which lasts as long as its compiler does.
+    running = weakref.ref(compiler)
+    auto_index.note_write(
+        copy,
+        connection.slosh_route,
+        id(connection),
+        lambda: connection.in_atomic_block or running() is not None,
+    )
 
 
 def sends_binary(connection: Any) -> bool:

@@ -203,7 +203,7 @@ class SetField(models.Field):  # type: ignore[misc]
             place = connections.place_of(connection, self)
             copy = known[self] = client_vectors.copy_of(connections.runner(connection), place)
             if copy is not None and self.auto_index:
-                connections.note_write(connection, copy)
+                connections.note_write(connection, compiler, copy)
         return known.get(self)
 
     def _checked(self, value: Any) -> Floats:
