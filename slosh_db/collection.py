@@ -20,7 +20,16 @@ from slosh_db.hashing import HashFamily
 from slosh_db.maintain import attach, check, info
 from slosh_db.maintain.index import rebuild, refit
 from slosh_db.maintain.write import transactions
-from slosh_db.records import Hits, Key, Record, Written, check_key, check_keys, json_object
+from slosh_db.records import (
+    Hits,
+    Key,
+    Record,
+    Written,
+    check_fields,
+    check_key,
+    check_keys,
+    json_object,
+)
 from slosh_db.search import options as search_options
 from slosh_db.search.cache.buckets import BucketCaches
 from slosh_db.search.options import Where, filter_text
@@ -80,7 +89,7 @@ class Collection:
 
         Args:
             records: Any iterable, which is streamed in bounded memory.
-            index: Whether a call that adds several sets then does `reindex(if_needed=True)`.
+            index: Whether a call that stores several sets then does `reindex(if_needed=True)`.
                 The sets are found either way.
             progress: See `Collection`.
 
@@ -96,8 +105,9 @@ class Collection:
             if live.encoder.unit is None:  # the first write has just fitted it
                 with suppress(SloshError):
                     live = self._state.refresh()
+            changed = written.added + written.replaced
             fewest = 1 if live.encoder.embedding.learns else 2
-            if index and written.added >= fewest and rebuild.worth_a_look(live, written.added):
+            if index and changed >= fewest and rebuild.worth_a_look(live, changed):
                 rebuild.maintain_after_write(self._state, tell)
         return written
 
@@ -153,27 +163,31 @@ class Collection:
         hashing: HashFamily | str | None = None,
         *,
         if_needed: bool = False,
+        fields: Sequence[str] | None = None,
         progress: Progress | bool | None = None,
     ) -> bool:
         """Build the index anew, while searches and writes go on.
 
         Args:
             hashing: A hash family to switch to.
-            if_needed: Do so only once there are 1,000 sets, and then each time that they have
-                doubled. An embedding that learns is also refitted at each doubling.
+            if_needed: Do so only once there are 1,000 sets, and then whenever they have doubled,
+                a third have been replaced, or three quarters have gone. An embedding that learns
+                is refitted in the first two cases.
+            fields: The metadata fields to index for filters from now on.
             progress: See `Collection`.
 
         Returns:
             Whether anything was rebuilt.
 
         Raises:
-            InvalidInput: If the hash family is unknown.
+            InvalidInput: If the hash family is unknown, or a field's name cannot be used.
         """
+        chosen = check_fields(fields)
         with reporting(progress) as tell:
             if hashing is not None or not if_needed:
                 family = None if hashing is None else definition.family(hashing)
-                return rebuild.rebuild(self._state, tell, family)
-            if rebuild.maintain(self._state, tell):
+                return rebuild.rebuild(self._state, tell, family, fields=chosen)
+            if rebuild.maintain(self._state, tell, chosen):
                 return True
             rebuild.clean_up(self._state)
             return False
@@ -222,7 +236,8 @@ class Collection:
             key_column: A column with a unique constraint of its own.
             points_column: A column of 2-D arrays of numbers.
             weights_column: A column of 1-D arrays, with a weight for each point.
-            metadata_columns: Columns to keep as metadata.
+            metadata_columns: Columns to keep as metadata. They are the collection's `fields`,
+                unless it was given others.
             progress: See `Collection`.
 
         Returns:

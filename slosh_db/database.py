@@ -2,6 +2,7 @@
 
 import os
 import weakref
+from collections.abc import Sequence
 from typing import Self
 
 from sqlalchemy import Engine
@@ -14,7 +15,7 @@ from slosh_db.collection import Collection
 from slosh_db.embedding import Embedding
 from slosh_db.errors import AlreadyExists, InvalidInput, quoted
 from slosh_db.hashing import HashFamily
-from slosh_db.records import check_name
+from slosh_db.records import check_fields, check_name
 from slosh_db.search.cache.buckets import BucketCaches
 from slosh_db.server.access import Access
 from slosh_db.storage.session import Session
@@ -95,6 +96,7 @@ class Database:
         embedding: Embedding | str | None = None,
         hashing: HashFamily | str | None = None,
         normalize: str | None = None,
+        fields: Sequence[str] | None = None,
         exist_ok: bool = False,
     ) -> Collection:
         """Create an empty collection.
@@ -107,6 +109,7 @@ class Database:
             embedding: An embedding or its name, in place of a preset.
             hashing: A hash family or its name.
             normalize: "center", "unit" or "lonlat".
+            fields: The metadata fields to give an ordered index, which filters then use.
             exist_ok: Whether to accept an existing collection that has the options given here.
 
         Returns:
@@ -116,15 +119,16 @@ class Database:
             AlreadyExists: If the name is taken, without `exist_ok`.
             InvalidInput: If an option cannot be used, or differs from the existing collection's.
         """
-        encoder = Encoder.define(dim, embedding, normalize, preset)
+        encoder, chosen = Encoder.define(dim, embedding, normalize, preset), check_fields(fields)
         self._pool.inspect()  # notices a restart
         with self._pool.session() as session, session.transaction():
-            existing = create.create(session.execute, check_name(name), encoder, hashing)
+            existing = create.create(session.execute, check_name(name), encoder, hashing, chosen)
         if existing is not None:
             if not exist_ok:
                 raise AlreadyExists(f"collection {quoted(name)} already exists")
             given = {"dim": dim, "preset": preset, "normalize": normalize, "embedding": embedding}
-            create.check_agrees(existing, create.row(encoder, hashing), hashing=hashing, **given)
+            wanted = create.row(encoder, hashing) | {"fields": chosen}
+            create.check_agrees(existing, wanted, hashing=hashing, fields=chosen, **given)
         return self.collection(name)
 
     def collection(self, name: str) -> Collection:

@@ -167,6 +167,20 @@ def check_key(key: object) -> str:
     return check_text(str(key), "a key", limits.KEY_BYTES)
 
 
+def check_fields(fields: Iterable[str] | None) -> list[str] | None:
+    """The names in order and each once, as slosh._checked_fields gives them."""
+    if fields is None:
+        return None
+    if isinstance(fields, str | bytes) or not isinstance(fields, Iterable):
+        raise InvalidInput(f"fields must be a list of names, not {fields!r}")
+    names = list(fields)
+    for name in names:
+        if not isinstance(name, str) or name.startswith("$"):
+            raise InvalidInput(f"a field's name must be text with no $ at its start, not {name!r}")
+        check_text(name, "a field's name", limits.NAME_BYTES)
+    return sorted(set(names))
+
+
 def check_keys(keys: object, taker: str) -> list[str]:
     if isinstance(keys, str | bytes) or not isinstance(keys, Iterable):
         raise InvalidInput(f"{taker} takes a list of keys, such as [{keys!r}]")

@@ -1,7 +1,6 @@
 """Data sets made from the four IDX files of MNIST."""
 
 import gzip
-from collections.abc import Iterator
 from pathlib import Path
 
 import click
@@ -38,14 +37,3 @@ def records(folder: Path, part: str, count: int | None = None) -> list[Record]:
         )
         for i, image in enumerate(pixels[:count])
     ]
-
-
-def distorted(folder: Path, part: str, count: int) -> Iterator[Record]:
-    """Digits, each turned by up to 30 degrees either way and scaled by 0.8 to 1.2."""
-    pixels, labels = images(folder, part)
-    random = np.random.default_rng(len(pixels))
-    for i in range(count):
-        angle, scale = np.radians(random.uniform(-30, 30)), random.uniform(0.8, 1.2)
-        turn = scale * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        points = (pixel_points(pixels[i % len(pixels)]) - 0.5) @ turn + 0.5
-        yield Record(f"{part}-{i}", points, {"label": int(labels[i % len(pixels)])})

@@ -31,6 +31,7 @@ class Peer:
         self.url, self.encoder, self.table = url, encoder, table
         self.length = encoder.embedding.length
         self.half = False
+        self.order = "2"  # or an expression of {vector} that keeps the planner off the vector index
         self._connect(settings)
 
     def tuned(self, settings: dict[str, object]) -> "Peer":
@@ -113,7 +114,7 @@ class Peer:
         half = f"::halfvec({self.length})" if self.half else ""
         return (
             f"SELECT key, embedding{half} <-> {vector}{half}, metadata FROM {self.table}"
-            f" WHERE {where} ORDER BY 2 LIMIT {K}"
+            f" WHERE {where} ORDER BY {self.order.format(vector=vector)} LIMIT {K}"
         )
 
     def _connect(self, settings: dict[str, object]) -> None:

@@ -22,13 +22,21 @@ def row(encoder: Encoder, hashing: HashFamily | str | None) -> dict[str, Any]:
     }
 
 
-def create(run: Run, name: str, encoder: Encoder, hashing: HashFamily | str | None) -> Any:
+def create(
+    run: Run,
+    name: str,
+    encoder: Encoder,
+    hashing: HashFamily | str | None,
+    fields: list[str] | None = None,
+) -> Any:
     """Returns None, or if the name is taken, that collection as slosh._described gives it."""
-    wanted = json.dumps({"name": name} | row(encoder, hashing))
+    wanted = json.dumps(
+        {"name": name, "fields": fields, "indexed_fields": fields or []} | row(encoder, hashing)
+    )
+    columns = 'name, dim, preset, "normalize", embedding, hashing, fields, indexed_fields'
     while not (existing := run("SELECT slosh._described(%s)", name)):
         for (added,) in run(
-            'INSERT INTO slosh.collections (name, dim, preset, "normalize", embedding, hashing)'
-            ' SELECT name, dim, preset, "normalize", embedding, hashing FROM json_populate_record('
+            f"INSERT INTO slosh.collections ({columns}) SELECT {columns} FROM json_populate_record("
             "CAST(NULL AS slosh.collections), CAST(CAST(%s AS text) AS json))"
             " ON CONFLICT DO NOTHING RETURNING id",
             wanted,

@@ -28,8 +28,8 @@ class Index:
     built_at: datetime
 
     @cached_property
-    def params(self) -> Callable[[int, float, bool], SearchParams]:
-        """For k, a recall, and whether there is a filter."""
+    def params(self) -> Callable[[int, float], SearchParams]:
+        """For k and a recall."""
         return lru_cache(64)(partial(choose, self.calibration))
 
 
@@ -45,6 +45,7 @@ class Definition:
     fitted_on: int | None
     hashing: HashFamily
     index: Index | None
+    fields: tuple[str, ...]  # the metadata fields that are indexed
 
     @property
     def index_id(self) -> int | None:
@@ -65,9 +66,8 @@ def load(session: Session, collection_id: int, name: str, known: Definition | No
     """The present definition. It keeps the encoder of `known`, if that has not changed."""
     found = session.run("collection", collection=collection_id, name=name)
     while found:
-        version, dim, mode, embedding, hashing, preset, unit, generation, fitted_on, index_id = (
-            found[0]
-        )
+        version, dim, mode, embedding, hashing, preset, unit, *rest = found[0]
+        generation, fitted_on, index_id, fields = rest
         if known is not None and known.version == version:
             return known
         if session.value("schema_checksum") != script.checksum():
@@ -95,6 +95,7 @@ def load(session: Session, collection_id: int, name: str, known: Definition | No
             fitted_on,
             restored_family(hashing),
             index,
+            tuple(json.loads(fields)),
         )
     raise dropped(name)
 

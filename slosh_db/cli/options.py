@@ -73,7 +73,7 @@ hashing = click.option(
 
 PRESETS = "shapes, rotated-shapes, features, tracks or parts"
 NORMALIZE_MODES = ("center", "unit", "lonlat")
-DEFINING = ("preset", "embedding", "hashing", "normalize")
+DEFINING = ("preset", "embedding", "hashing", "normalize", "fields")
 
 embedding = click.option(
     "--embedding",
@@ -82,10 +82,21 @@ embedding = click.option(
     "with options as in 'MinDist(polyline=True)'.",
 )
 
+fields = click.option(
+    "--fields",
+    metavar="A,B,...",
+    multiple=True,
+    callback=lambda *given: (
+        [name for name in comma_separated(*given) if name] if given[2] else None
+    ),
+    help="Metadata fields to index for filters. '' is none.",
+)
+
 definition = combined(
     click.option("--preset", metavar="NAME", help=f"The kind of data: {PRESETS}."),
     embedding,
     hashing,
+    fields,
     click.option(
         "--normalize",
         type=click.Choice(NORMALIZE_MODES),

@@ -28,12 +28,13 @@ def info(name: str, style: str) -> None:
 @app.main.command()
 @click.argument("name")
 @options.hashing
-@click.option("--if-needed", is_flag=True, help="Only if the collection has outgrown its index.")
-def reindex(name: str, hashing: str | None, if_needed: bool) -> None:
+@options.fields
+@click.option("--if-needed", is_flag=True, help="Only if `slosh info` advises it.")
+def reindex(name: str, hashing: str | None, fields: list[str] | None, if_needed: bool) -> None:
     """Build the index anew. Searches and writes go on meanwhile."""
     collection = app.collection(name)
     with output.progress() as update:
-        built = collection.reindex(hashing, if_needed=if_needed, progress=update)
+        built = collection.reindex(hashing, if_needed=if_needed, fields=fields, progress=update)
     tell(
         f"Indexed {plural(collection.count(), 'set')}." if built else "The index was left as it is."
     )

@@ -31,7 +31,7 @@ class BandedHasher(Hasher):
         values, sketches = self._values(self._centered(vectors))
         return self._codes(self._by_table(self._cells(values)[0])), sketches
 
-    def probe(self, vectors: Vectors, precise: bool = True) -> Probes:
+    def probe(self, vectors: Vectors) -> Probes:
         centered = self._centered(vectors)
         values, sketches = self._values(centered)
         cells, steps, margins = (self._by_table(part) for part in self._cells(values))

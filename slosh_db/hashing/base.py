@@ -1,6 +1,7 @@
 """The interface of a hash family (options) and of its hasher (trained numbers)."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -17,27 +18,11 @@ class Probes(NamedTuple):
     """Where to look, with one row for each query."""
 
     sketches: Sketches
-    codes: Ints | None  # every bucket worth a look; None where a cost's column is its code
+    codes: Ints  # every bucket worth a look
     costs: Floats  # how unlikely each is to hold a neighbour, in units of squared distance
     norms: Floats  # the query's distance from the center
     scales: Floats | None  # the distance that one unit between sketches stands for, if not 1
-
-    def cheapest(self, rows: list[int], count: int) -> tuple[Ints, list[float]]:
-        """For each of these queries, its `count` best codes in no order and the next cost."""
-        everyone = len(rows) == len(self.costs)
-        costs = self.costs if everyone else self.costs[rows]
-        if count >= costs.shape[1]:
-            codes = np.arange(costs.shape[1])[None].repeat(len(rows), 0)
-            return self._coded(rows, codes), [np.inf] * len(rows)
-        ranked = costs.argpartition(count, axis=1)
-        following = [costs.item(*at) for at in enumerate(ranked[:, count].tolist())]
-        return self._coded(rows, ranked[:, :count]), following
-
-    def codes_of(self, row: int) -> Ints:
-        return np.arange(self.costs.shape[1]) if self.codes is None else self.codes[row]
-
-    def _coded(self, rows: list[int], columns: Ints) -> Ints:
-        return columns if self.codes is None else np.take_along_axis(self.codes[rows], columns, 1)
+    group_costs: Floats | None = None  # likewise for each group of buckets, by its number
 
 
 @dataclass(eq=False)
@@ -47,7 +32,7 @@ class Hasher(ABC):
     settings: dict[str, Any]
     arrays: dict[str, Vectors]
 
-    # Whether `buckets_within` is a proof. Otherwise an exact search scans.
+    # Whether sketches and buckets bound distances. Otherwise an exact search scans.
     bounded: ClassVar[bool] = False
     # Whether a build measures recalls. Otherwise every search for whole sets scans.
     calibrated: ClassVar[bool] = True
@@ -60,17 +45,13 @@ class Hasher(ABC):
         """
 
     @abstractmethod
-    def probe(self, vectors: Vectors, precise: bool = True) -> Probes:
-        """Costs that are not `precise` serve an approximate search, but no proof."""
+    def probe(self, vectors: Vectors) -> Probes: ...
 
-    def buckets_within(self, probes: Probes, row: int, radius: float) -> Ints:
-        """Every bucket that can hold a sketch within `radius` of the query's."""
-        raise NotImplementedError
-
-    def could_assign(self, probes: Probes, row: int, codes: list[int]) -> bool:
+    def could_assign(self, vector: Vectors, codes: list[int]) -> bool:
         """Whether these are the vector's own buckets, allowing for rounding at their borders."""
-        nearly_free = probes.costs[row] <= (10 * constants.ROUNDING * probes.norms[row]) ** 2
-        return set(probes.codes_of(row)[nearly_free].tolist()).issuperset(codes)
+        probes = self.probe(vector[None])
+        nearly_free = probes.costs <= (10 * constants.ROUNDING * probes.norms[0]) ** 2
+        return set(probes.codes[nearly_free].tolist()).issuperset(codes)
 
     def sketch_distances(self, first: Sketches, second: Sketches) -> Floats:
         return row_norms(first - second)
@@ -107,6 +88,12 @@ class HashFamily(ABC):
 
     @abstractmethod
     def train(self, sample: Vectors, count: int) -> Hasher: ...
+
+    def train_on(
+        self, sample: Vectors, count: int, more: Callable[[int], Iterable[Vectors]]
+    ) -> Hasher:
+        # `more` streams a sample of any size, for a family that need not hold it whole.
+        return self.train(sample, count)
 
 
 def row_by_row(rows: NDArray[Any], matrix: NDArray[Any]) -> NDArray[Any]:

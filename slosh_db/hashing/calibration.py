@@ -25,6 +25,8 @@ class Calibration:
         self._queries = queries.astype(np.float64)
         self._probes = hasher.probe(queries)
         self._sorted_costs = np.sort(self._probes.costs, axis=1)
+        groups = self._probes.group_costs
+        self._group_costs = np.zeros((len(queries), 1)) if groups is None else groups
         self._float32: bool | None = None
         shape = len(queries), constants.NEIGHBORS + 1  # a query is also its own neighbour
         self._squares = np.full(shape, np.inf)
@@ -73,9 +75,17 @@ class Calibration:
         sketched = self._sketch_distances * (1 if scales is None else scales[:, None])
         sketched = np.take_along_axis(sketched, order, axis=1)
         costs = np.take_along_axis(self._bucket_costs(), order, axis=1)
+        # A family without groups has one, which is free.
+        own_groups = (
+            np.take_along_axis(self._codes[:, :, 0], order, axis=1) // constants.GROUP_CODES
+        )
+        own_groups = own_groups.clip(0, self._group_costs.shape[1] - 1)
+        costs = np.stack([costs, np.take_along_axis(self._group_costs, own_groups, axis=1)])
         measured: list[SearchParams] = []
         for k in reversed(_LEVELS):
-            measured = self._level(k, radii[:, k - 1], costs[:, :k], sketched, measured) + measured
+            measured = (
+                self._level(k, radii[:, k - 1], costs[:, :, :k], sketched, measured) + measured
+            )
         return measured
 
     def _level(
@@ -83,17 +93,24 @@ class Calibration:
     ) -> list[SearchParams]:
         # Duplicates are always found, so they say nothing about other queries.
         usable = np.isfinite(radii) & (radii > constants.ROUNDING * row_norms(self._queries))
-        exact = SearchParams(k, 1, max(8, self._hasher.tables), 2 * k + 8, None, 0, 1, 0)
+        exact = SearchParams(k, 1, max(8, self._hasher.tables), 2 * k + 8, None, 0, 1, 0, groups=2)
         if usable.sum() < constants.FEWEST_QUERIES:
             return [exact]
         radii, sketched = radii[usable, None], sketched[usable]
-        cost_ratios, sketch_ratios = costs[usable] / radii**2, sketched[:, :k] / radii
-        probe_costs = self._sorted_costs[usable]
+        (cost_ratios, group_ratios), sketch_ratios = (
+            costs[:, usable] / radii**2,
+            sketched[:, :k] / radii,
+        )
+        probe_costs, group_costs = self._sorted_costs[usable], self._group_costs[usable]
 
         by_cost, by_sketch = np.sort(cost_ratios, axis=None), np.sort(sketch_ratios, axis=None)
+        by_group = np.sort(group_ratios, axis=None)
+        for_groups = constants.GROUP_MISSES if group_costs.shape[1] > 1 else 0
         measured = []
         for recall in constants.RECALLS:
-            probe_ratio = _exceeded_by(by_cost, constants.BUCKET_MISSES * (1 - recall))
+            misses = constants.BUCKET_MISSES * (1 - recall)
+            probe_ratio = _exceeded_by(by_cost, (1 - for_groups) * misses)
+            group_ratio = min(_exceeded_by(by_group, for_groups * misses), float(by_group[-1]))
             sketch_ratio = _exceeded_by(by_sketch, (1 - constants.BUCKET_MISSES) * (1 - recall))
             if not math.isfinite(probe_ratio):
                 break
@@ -101,11 +118,16 @@ class Calibration:
             for_more = next((one for one in wider if one.recall == recall), None)
             if for_more is not None and for_more.probe_ratio is not None:
                 probe_ratio = max(probe_ratio, for_more.probe_ratio)
+                group_ratio = max(group_ratio, for_more.group_ratio)
                 sketch_ratio = max(sketch_ratio, for_more.sketch_ratio)
-            probe_ratio = max(probe_ratio, 0.5 * recall**8)
+            probe_ratio, group_ratio = (
+                max(one, 0.5 * recall**8) for one in (probe_ratio, group_ratio)
+            )
             sketch_ratio = min(sketch_ratio, 1 if self._hasher.bounded else float(by_sketch[-1]))
-            usual = np.quantile((probe_costs <= probe_ratio * radii**2).sum(axis=1), 0.7)
-            probes = min(max(math.ceil(usual), 2, self._hasher.tables), probe_costs.shape[1] - 1)
+            probes = min(
+                max(_usual_count(probe_costs, probe_ratio * radii**2), 2, self._hasher.tables),
+                probe_costs.shape[1] - 1,
+            )
             shortlist = np.quantile((sketched <= sketch_ratio * radii).sum(axis=1), 0.9)
             if shortlist >= constants.NEIGHBORS:
                 shortlist = max(
@@ -124,11 +146,14 @@ class Calibration:
                     ),
                     sketch_ratio=sketch_ratio,
                     median_radius=float(np.median(radii)),
+                    groups=_usual_count(group_costs, group_ratio * radii**2),
+                    group_ratio=group_ratio,
                 )
             )
         if measured:
             shortlist = max(measured[-1].shortlist, exact.shortlist)
-            exact = replace(exact, probes=measured[len(measured) // 2].probes, shortlist=shortlist)
+            middle = measured[len(measured) // 2]
+            exact = replace(exact, probes=middle.probes, groups=middle.groups, shortlist=shortlist)
         # Where sketches rule out too little, a list so long makes an exact search scan at once.
         if (not_pruned := int(np.median(self._rivals_within(radii, usable)))) > self._count // 4:
             exact = replace(exact, shortlist=max(not_pruned, exact.shortlist))
@@ -150,12 +175,17 @@ class Calibration:
         """For each neighbour, the cost of the first probe that finds it."""
         result = np.empty(self._squares.shape)
         for row, wanted in enumerate(self._codes):
-            codes = self._probes.codes_of(row)
+            codes = self._probes.codes[row]
             order = np.argsort(codes, kind="stable")
             at = order[np.searchsorted(codes, wanted, sorter=order).clip(max=len(codes) - 1)]
             costs = np.where(codes[at] == wanted, self._probes.costs[row, at], np.inf)
             result[row] = costs.min(axis=1)
         return result
+
+
+def _usual_count(costs: Floats, most: Floats) -> int:
+    """How many of a query's costs are within its limit, for most queries."""
+    return math.ceil(float(np.quantile((costs <= most).sum(axis=1), constants.USUAL_QUERIES)))
 
 
 def _contenders(values: Floats, kept: Floats) -> tuple[Ints, Ints]:

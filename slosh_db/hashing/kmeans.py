@@ -1,106 +1,126 @@
-"""k-means LSH: a set's bucket is the centroid nearest to its sketch."""
+"""k-means LSH in two levels: a set's bucket is the nearest centroid of its nearest group."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from slosh_db.base import constants, options
+from slosh_db.base import clusters, constants, options
 from slosh_db.base.points import Floats, Ints, Vectors
 from slosh_db.hashing import sketch
-from slosh_db.hashing.base import (
-    Hasher,
-    HashFamily,
-    Probes,
-    Sketches,
-    row_by_row,
-    row_norms,
-    squared_distances,
-)
+from slosh_db.hashing.base import Hasher, HashFamily, Probes, Sketches, row_by_row, row_norms
 
-_PAIRS_AT_ONCE = 500_000  # their distances stay in the processor's cache
+_ROUNDS = 4
+_PROBES_LISTED = 2048
+_WHOLE_VECTORS = 60_000  # of a larger sample, only the sketches are kept
 
 
 class KMeansHasher(Hasher):
+    """The centroids of group g are those from starts[g] up to starts[g + 1].
+
+    A centroid's position among all is its bucket's number, by which a client's cache knows it.
+    """
+
     bounded = True
 
     def encode(self, vectors: Vectors) -> tuple[Ints, Sketches]:
         sketches = self._sketch(self._centered(vectors))
-        step = _PAIRS_AT_ONCE // len(self._centroids) + 1
-        blocks = (sketches[start : start + step] for start in range(0, len(sketches), step))
-        return np.concatenate([self._nearest(block) for block in blocks])[:, None], sketches
+        codes = np.empty((len(sketches), 1), np.int64)
+        owners = clusters.nearest(sketches, self.arrays["groups"])
+        for group, rows in clusters.by_owner(owners).items():
+            first, end = self.starts[group : group + 2]
+            members = self.arrays["centroids"][first:end]
+            codes[rows, 0] = group * constants.GROUP_CODES + clusters.nearest(
+                sketches[rows], members
+            )
+        return codes, sketches
 
-    def probe(self, vectors: Vectors, precise: bool = True) -> Probes:
-        centered = self._centered(vectors)
-        sketches = row_by_row(centered, self._projection)
-        if precise or not self.settings["float32"]:
-            costs = self._relative_squares(sketches.astype(np.float64))
-        else:
-            costs = row_by_row(sketches, self._float32_expansion[0])
-            costs += self._float32_expansion[1]
-        # A reduction takes NumPy several times as long as finding one row's least number.
-        costs -= costs.item(costs.argmin()) if len(costs) == 1 else costs.min(axis=1, keepdims=True)
-        return Probes(sketches, None, costs, row_norms(centered), None)
+    def sketches(self, queries: Vectors) -> tuple[Sketches, Floats]:
+        """With the queries' distances from the center."""
+        centered = self._centered(queries)
+        return row_by_row(centered, self.arrays["axes"].T), row_norms(centered)
 
-    def buckets_within(self, probes: Probes, row: int, radius: float) -> Ints:
-        """A bucket lies beyond its bisector with the nearest centroid: cost / (2 * separation)."""
-        costs = probes.costs[row]
-        own = self._centroids[costs.argmin()]
-        to_own = np.linalg.norm(own - probes.sketches[row])
-        noise = 1e-14 * (own @ own)
-        squares = self._relative_squares(own[None])[0] + own @ own
-        separations = np.sqrt(squares.clip(min=0) + noise)
-        # SQL assigns buckets by float32 distances, so a near tie may have gone either way.
-        ties = constants.CENTROID_TIE * (np.sqrt(costs + to_own**2) + radius) ** 2 + noise
-        return np.flatnonzero(costs <= 2 * separations * radius + ties)
+    def probe(self, vectors: Vectors) -> Probes:
+        """slosh._cheapest_buckets says what a cost is."""
+        sketches, norms = self.sketches(vectors)
+        listed = min(_PROBES_LISTED, len(self.group_of))
+        numbers = np.empty((len(vectors), listed), np.int64)
+        costs = np.empty(numbers.shape)
+        group_costs = np.empty((len(vectors), len(self.starts) - 1))
+        for row, one in enumerate(sketches):
+            to_groups = _squares(self.arrays["groups"], one)
+            group_costs[row] = to_groups - to_groups.min()
+            squares = _squares(self.arrays["centroids"], one)
+            numbers[row] = squares.argpartition(listed - 1)[:listed]
+            costs[row] = squares[numbers[row]] - squares.min()
+        groups = self.group_of[numbers]
+        codes = groups * constants.GROUP_CODES + numbers - self.starts[groups]
+        return Probes(sketches, codes, costs, norms, None, group_costs)
 
-    def could_assign(self, probes: Probes, row: int, codes: list[int]) -> bool:
-        if codes == [probes.costs[row].argmin()]:
-            return True
-        return codes[0] in self.buckets_within(probes, row, constants.ROUNDING * probes.norms[row])
+    def numbers(self, codes: Ints) -> Ints:
+        groups, places = np.divmod(codes, constants.GROUP_CODES)
+        return np.add(self.starts[groups], places)
 
-    def _nearest(self, sketches: Vectors) -> Ints:
-        """Exact search needs the truly nearest centroid, so float64 settles the close calls."""
-        doubled, own = self._float32_expansion
-        squares, rows = sketches @ doubled, np.arange(len(sketches))
-        squares += own
-        codes: Ints = squares.argmin(axis=1)
-        best = squares[rows, codes]
-        squares[rows, codes] = np.inf
-        doubt = 4e-6 * (row_norms(sketches) + np.sqrt(own[codes])) ** 2 + 1e-35
-        unsure = np.flatnonzero(squares.min(axis=1) - best <= doubt)
-        codes[unsure] = self._relative_squares(sketches[unsure].astype(np.float64)).argmin(axis=1)
-        return codes
+    def buckets_up_to(self, one: Sketches, most_square: float, most_for_groups: float) -> Ints:
+        """The numbers of the buckets that are this near, in groups that cost at most this."""
+        to_groups = _squares(self.arrays["groups"], one)
+        numbers = self._members(to_groups - to_groups.min() <= most_for_groups)
+        centroids = self.arrays["centroids"].take(numbers, axis=0)
+        return numbers.compress(_squares(centroids, one) <= most_square)
 
-    def _relative_squares(self, points: Floats) -> Floats:
-        """Squared distances to the centroids, less each point's own squared norm."""
-        doubled, squares = self._expansion
-        result: Floats = row_by_row(points, doubled)
-        result += squares
-        return result
+    def buckets_within(self, one: Sketches, radius: float) -> Ints:
+        """The number of every bucket that can hold a sketch within `radius` of this one."""
+        groups = self.arrays["groups"]
+        numbers = self._members(_cells_within(groups, np.zeros(len(groups), int), one, radius))
+        centroids = self.arrays["centroids"].take(numbers, axis=0)
+        return numbers.compress(_cells_within(centroids, self.group_of[numbers], one, radius))
 
-    @cached_property
-    def _projection(self) -> Vectors:
-        return self.arrays["axes"].T
-
-    @cached_property
-    def _expansion(self) -> tuple[Floats, Floats]:
-        return np.ascontiguousarray(-2 * self._centroids.T), row_norms(self._centroids) ** 2
+    def could_assign(self, vector: Vectors, codes: list[int]) -> bool:
+        (one,), (norm,) = self.sketches(vector[None])
+        within = self.buckets_within(one, constants.ROUNDING * norm)
+        group = codes[0] // constants.GROUP_CODES
+        return group in self.group_of[within] and self.numbers(np.array(codes))[0] in within
 
     @cached_property
-    def _float32_expansion(self) -> list[Vectors]:
-        return [part.astype(np.float32) for part in self._expansion]
+    def starts(self) -> Ints:
+        return np.array(self.arrays["starts"][0], np.int64)
 
     @cached_property
-    def _centroids(self) -> Floats:
-        return self.arrays["centroids"].astype(np.float64)
+    def group_of(self) -> Ints:
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
+    def _members(self, chosen_groups: NDArray[np.bool_]) -> Ints:
+        return np.flatnonzero(chosen_groups.repeat(np.diff(self.starts)))
+
+
+def _squares(points: Vectors, others: Vectors) -> Floats:
+    """From differences, as in pgvector, so that far clusters lose no digits."""
+    steps = points - others
+    squares: Floats = np.einsum("ij,ij->i", steps, steps).astype(np.float64)
+    return squares
+
+
+def _cells_within(centroids: Vectors, parents: Ints, point: Vectors, radius: float) -> NDArray[Any]:
+    """As slosh._cells_within, for each centroid among those of its parent. `parents` are sorted."""
+    squares = _squares(centroids, point)
+    firsts = np.flatnonzero(np.diff(parents, prepend=-1))
+    sizes = np.diff(firsts, append=len(parents))
+    least = np.minimum.reduceat(squares, firsts).repeat(sizes)
+    nearest = np.flatnonzero(squares == least)
+    own = centroids[nearest[nearest.searchsorted(firsts)]].repeat(sizes, axis=0)
+    ties = 2 * constants.CENTROID_TIE * (squares + radius**2)
+    reaches: NDArray[Any] = squares - least <= 2 * np.sqrt(_squares(centroids, own)) * radius + ties
+    return reaches
 
 
 @dataclass(kw_only=True)
 class KMeans(HashFamily):
-    """A set's bucket is the nearest of some centroids.
+    """A set's bucket is the nearest centroid, in the nearest of some groups of centroids.
 
     This is the default family, and the one whose index also serves exact searches.
 
@@ -124,38 +144,51 @@ class KMeans(HashFamily):
         self.sketch = options.whole("sketch", self.sketch, 0, sketch.WIDEST)
 
     def sample_size(self, count: int) -> int:
-        return max(10_000, 16 * self._bucket_count(count, math.inf))
+        return max(10_000, min(self._sketches_wanted(count), _WHOLE_VECTORS))
 
-    def train(self, sample: Vectors, count: int) -> Hasher:
-        import faiss
-
+    def train_on(
+        self, sample: Vectors, count: int, more: Callable[[int], Iterable[Vectors]]
+    ) -> Hasher:
         sample = sketch.inliers(sample)
         arrays = sketch.principal_axes(sample, self.sketch)
-        sketches = (sample - arrays["center"]) @ arrays["axes"].T
-        # Duplicates would leave centroids without a point of their own.
+        wanted = min(self._sketches_wanted(count), constants.SAMPLE_NUMBERS // len(arrays["axes"]))
+        parts = chain([sample], more(wanted) if min(wanted, count) > 1.25 * len(sample) else ())
+        sketches = np.concatenate([(one - arrays["center"]) @ arrays["axes"].T for one in parts])
+        # Duplicates would leave centroids without a point of their own. Sorting also makes the
+        # order, and so the index, the same however the server reads.
         _, distinct = np.unique(sketches.sum(axis=1, dtype=np.float64), return_index=True)
-        wanted = self._bucket_count(count, sketch.intrinsic_dimension(sketches))
-        buckets = max(1, min(wanted, len(distinct) // 4))
-        means = faiss.Kmeans(
-            sketches.shape[1], buckets, niter=4, seed=self.seed, min_points_per_centroid=1
-        )
-        # OpenMP keeps its workers with the thread that started them, and after a fork that
-        # thread would wait for them for ever. So each training gets a thread of its own.
-        with ThreadPoolExecutor(1) as thread:
-            thread.submit(means.train, sketches[np.sort(distinct)]).result()
-        centroids = np.unique(means.centroids, axis=0)
-        # Whether float32 can tell near centroids apart, which far clusters would prevent.
-        some = centroids[:: len(centroids) // 100 + 1].astype(np.float64)
-        gaps = np.sort(squared_distances(some, centroids.astype(np.float64)))[:, 1:2]
-        in_float32 = gaps.size > 0 and gaps.min() > 1e-3 * row_norms(centroids).max() ** 2
-        settings = {
-            "buckets": len(centroids),
-            "sketch": sketches.shape[1],
-            "float32": bool(in_float32),
-        }
-        return KMeansHasher(settings, arrays | {"centroids": centroids})
+        sketches = sketch.inliers(sketches[np.random.default_rng(self.seed).permutation(distinct)])
+        arrays |= _tree(sketches, max(1, min(self._bucket_count(count), len(sketches) // 4)))
+        sizes = {"buckets": "centroids", "groups": "groups", "sketch": "axes"}
+        return KMeansHasher({name: len(arrays[matrix]) for name, matrix in sizes.items()}, arrays)
 
-    def _bucket_count(self, count: int, dimension: float) -> int:
-        """A search reads every centroid, and the rows of about (dimension / 2)² buckets."""
-        balanced = min(max(dimension / 2, 1.25), 5) * math.sqrt(count)
-        return self.buckets or min(round(balanced), count // 16 + 1, constants.MOST_BUCKETS)
+    def train(self, sample: Vectors, count: int) -> Hasher:
+        return self.train_on(sample, count, lambda wanted: ())
+
+    def _sketches_wanted(self, count: int) -> int:
+        return constants.SAMPLE_PER_BUCKET * self._bucket_count(count)
+
+    def _bucket_count(self, count: int) -> int:
+        """As slosh._bucket_count."""
+        size = constants.BUCKET_SETS * max(1, count / 1e5) ** 0.25
+        return self.buckets or min(int(count / size) + 1, constants.MOST_BUCKETS)
+
+
+def _tree(points: Vectors, buckets: int) -> dict[str, Vectors]:
+    """`points` are distinct, and in random order. Each group gets its share of the buckets."""
+    count = round(3 * math.sqrt(buckets)) if buckets > constants.UNGROUPED_BUCKETS else 1
+    groups = clusters.kmeans(points[: 128 * count], points[:count], _ROUNDS).astype(np.float32)
+    rows = clusters.by_owner(clusters.nearest(points, groups))
+    members = [
+        clusters.kmeans(
+            own,
+            own[: np.clip(round(buckets * len(own) / len(points)), 1, constants.GROUP_CODES)],
+            _ROUNDS,
+        )
+        for own in map(points.__getitem__, rows.values())
+    ]
+    return {
+        "groups": groups[list(rows)],
+        "starts": np.cumsum([0, *map(len, members)], dtype=np.float32)[None],
+        "centroids": np.concatenate(members, dtype=np.float32),
+    }

@@ -1,11 +1,14 @@
 """The bucket rows of a k-means index, held by faiss in this process."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import NamedTuple
 
 import numpy as np
 
 from slosh_db.base.points import Ints, Vectors
+from slosh_db.hashing.kmeans import KMeansHasher
 
 
 class MemoryBuckets:
@@ -99,3 +102,39 @@ class MemoryList(MemoryBuckets):
 
     def within(self, sketch: Vectors, codes: Ints, bound: float) -> list[int]:
         return super().within(sketch, np.zeros(1, np.int64), bound)
+
+
+class NextCosts(NamedTuple):
+    bucket: float
+    group: float
+    base: float  # the squared distance of the nearest centroid, from which buckets' costs count
+
+
+class MemoryTree:
+    """An index's groups and centroids, which it ranks as slosh._cheapest_buckets does."""
+
+    def __init__(self, hasher: KMeansHasher) -> None:
+        groups, centroids = hasher.arrays["groups"], hasher.arrays["centroids"]
+        self.hasher, self.buckets = hasher, len(centroids)
+        self._groups = MemoryBuckets(groups.shape[1], 1)
+        self._groups.add(np.arange(len(groups)), np.zeros(len(groups), np.int64), groups)
+        self._centroids = MemoryBuckets(groups.shape[1], len(groups))
+        self._centroids.add(np.arange(len(centroids)), hasher.group_of, centroids)
+        self._group_count = len(groups)
+        self._lock = threading.Lock()
+
+    def cheapest(self, sketches: Vectors, groups: int, probes: int) -> tuple[Ints, list[NextCosts]]:
+        """For each sketch, the numbers of its buckets (or -1), and what the next ones cost."""
+        groups, probes = min(groups, self._group_count), min(probes, self.buckets)
+        with self._lock:
+            everywhere = np.zeros((len(sketches), 1), np.int64)
+            near, to_groups = self._groups.nearest(sketches, everywhere, groups + 1)
+            numbers, squares = self._centroids.nearest(sketches, near[:, :-1], probes + 1)
+        return numbers[:, :-1], [
+            NextCosts(
+                squares.item(row, probes) - (base := squares.item(row, 0)),
+                to_groups.item(row, groups) - to_groups.item(row, 0),
+                base,
+            )
+            for row in range(len(sketches))
+        ]

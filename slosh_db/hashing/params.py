@@ -1,8 +1,8 @@
-"""How hard a search must try for a recall. slosh._search_params is the same in SQL."""
+"""How hard a search must try for a recall. storage/sql/search/planner.sql reads the same."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from slosh_db.base import constants
 
@@ -25,6 +25,8 @@ class SearchParams:
     second_pass_ratio: float
     sketch_ratio: float  # the sketch's distance over the true one, that few neighbours exceed
     median_radius: float  # the usual r
+    groups: int = 1  # how many groups of buckets the first pass looks into
+    group_ratio: float = 1  # as `probe_ratio`, for the costs of groups
 
     @property
     def exact(self) -> bool:
@@ -38,14 +40,6 @@ class SearchParams:
         return bound + rounding * (norm + radius)
 
 
-def choose(
-    calibration: Sequence[SearchParams], k: int, recall: float, filtered: bool
-) -> SearchParams:
+def choose(calibration: Sequence[SearchParams], k: int, recall: float) -> SearchParams:
     level = 1 if k <= 3 else 10 if k <= 30 else 100
-    params = next(one for one in calibration if one.k == level and one.recall >= recall)
-    more = max(1.0, k / level) * (constants.FILTER_WIDENING if filtered else 1)
-    return replace(
-        params,
-        probes=math.ceil(params.probes * math.sqrt(more)),
-        shortlist=math.ceil(params.shortlist * more),
-    )
+    return next(one for one in calibration if one.k == level and one.recall >= recall)

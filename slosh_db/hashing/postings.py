@@ -31,10 +31,10 @@ class PostingsHasher(Hasher):
         sketches[rows, slots, 0] = vectors[rows, columns]
         return codes, sketches
 
-    def probe(self, vectors: Vectors, precise: bool = True) -> Probes:
+    def probe(self, vectors: Vectors) -> Probes:
         """A cost is how far outside the bucket the query lies, and is negative inside."""
         costs = vectors.astype(np.float64) - self.arrays["radii"]
-        return Probes(vectors, None, costs, row_norms(vectors), None)
+        return Probes(vectors, np.indices(costs.shape)[1], costs, row_norms(vectors), None)
 
 
 @dataclass(kw_only=True)

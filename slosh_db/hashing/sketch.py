@@ -1,7 +1,5 @@
 """The PCA sketch: an orthonormal projection, so it never overstates a distance."""
 
-import math
-
 import numpy as np
 
 from slosh_db.base import constants
@@ -45,17 +43,6 @@ def neighbor_steps(rows: Floats) -> Floats:
     squares[squares <= 1e-13 * row_norms(queries)[:, None] ** 2] = np.inf
     steps: Floats = rows[squares.argmin(axis=1)] - queries
     return steps.compress((row_norms(steps) > 0) & np.isfinite(squares.min(axis=1)), axis=0)
-
-
-def intrinsic_dimension(sketches: Vectors) -> float:
-    """From how fast the number of neighbours grows with distance. Infinite if it cannot tell."""
-    rows = sketches[:_ROWS].astype(np.float64)
-    if len(rows) <= 64:
-        return math.inf
-    near, far = np.partition(squared_distances(rows[:200], rows), (4, 16))[:, (4, 16)].T
-    usable = near > 1e-13 * row_norms(rows[:200]) ** 2
-    growth = np.median(np.log(far[usable] / near[usable])) / 2 if usable.any() else 0
-    return math.log(16 / 4) / growth if growth > 0 else math.inf
 
 
 def _leading_axes(rows: Floats, count: int) -> Floats:

@@ -14,7 +14,7 @@ from slosh_db.catalog.definition import Definition, Index
 from slosh_db.catalog.state import CollectionState
 from slosh_db.embedding import VLAD, Embedding, LocalGeometry, Whitening
 from slosh_db.errors import InvalidInput
-from slosh_db.hashing.base import Probes
+from slosh_db.hashing.base import Sketches
 from slosh_db.hashing.postings import PostingsHasher
 from slosh_db.maintain.index import rebuild
 from slosh_db.maintain.write import batches, transactions
@@ -106,6 +106,10 @@ def _compare(session: Session, definition: Definition, entries: list[Entry]) -> 
             yield Fault(entry.key, "its two copies of the metadata differ")
         else:
             sound.append(row)
+    if definition.fields and sound:
+        given = {"keys": [row[0] for row in sound], "metadata": [row[2] for row in sound]}
+        for key in session.column("unindexed_keys", name=definition.name, **given):
+            yield Fault(key, "one of its fields is missing from the index")
     if definition.index is not None and sound:
         yield from _compare_buckets(session, definition.index, sound)
 
@@ -126,13 +130,15 @@ def _compare_buckets(session: Session, index: Index, found: list[Row]) -> Iterat
             if not _holds_postings(index.hasher, vector, stored[key]):
                 yield Fault(key, "its bucket rows do not match its vector")
         return
-    probes = index.hasher.probe(vectors)
-    for row, key in enumerate(keys):
-        if len(stored[key]) != index.hasher.tables:
-            yield Fault(key, f"it has {len(stored[key])} bucket rows, not {index.hasher.tables}")
-        elif not all(_holds_sketch(probes, row, *one[1:]) for one in stored[key]):
+    codes, sketches = index.hasher.encode(vectors)
+    center = index.hasher.arrays["center"][0]
+    for key, vector, own, sketch in zip(keys, vectors, codes.tolist(), sketches, strict=True):
+        given = [one[0] for one in stored[key]]
+        if len(given) != index.hasher.tables:
+            yield Fault(key, f"it has {len(given)} bucket rows, not {index.hasher.tables}")
+        elif not all(_holds_sketch(sketch, vector - center, *one[1:]) for one in stored[key]):
             yield Fault(key, "its sketch does not match its vector")
-        elif not index.hasher.could_assign(probes, row, [one[0] for one in stored[key]]):
+        elif set(given) != set(own) and not index.hasher.could_assign(vector, given):
             yield Fault(key, "it sits in the wrong bucket")
 
 
@@ -145,10 +151,11 @@ def _holds_postings(hasher: PostingsHasher, vector: Vectors, stored: list[list[A
     }
 
 
-def _holds_sketch(probes: Probes, row: int, sketch: bytes | None, signature: bytes | None) -> bool:
-    expected = probes.sketches[row]
+def _holds_sketch(
+    expected: Sketches, centered: Vectors, sketch: bytes | None, signature: bytes | None
+) -> bool:
     if expected.dtype != np.uint8:
-        slack = constants.ROUNDING * probes.norms[row]
+        slack = constants.ROUNDING * _norm(centered)
         return sketch is not None and _close(wire.read_vectors([sketch])[0], expected, slack)
     bits = np.frombuffer((signature or b"")[4:], np.uint8)
     # A value next to zero may round to either sign.

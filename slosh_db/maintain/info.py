@@ -1,6 +1,6 @@
 """What `info` tells about a collection."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -52,10 +52,11 @@ class Info:
         vector_bytes: The size of the vectors.
         bucket_bytes: The size of the bucket rows.
         index: The live index, if there is one.
-        reindex_advice: Why `reindex(if_needed=True)` or `reindex()` would help, if it would.
+        reindex_advice: Why `reindex(if_needed=True)` would do something, if it would.
         preset: The preset that chose the options, if one did.
         fitted_on: How many sets there were when the embedding last learned, if it is one that does.
         attachment_problem: Why the attached table can no longer be followed wholly, if so.
+        fields: The metadata fields that have an ordered index.
     """
 
     name: str
@@ -73,6 +74,7 @@ class Info:
     preset: str | None = None
     fitted_on: int | None = None
     attachment_problem: str | None = None
+    fields: list[str] = field(default_factory=list)
 
 
 def read(state: CollectionState, session: Session) -> Info:
@@ -100,6 +102,7 @@ def read(state: CollectionState, session: Session) -> Info:
         reindex_advice=_advice(definition, due, index),
         preset=encoder.preset,
         attachment_problem=problem,
+        fields=list(definition.fields),
         fitted_on=(definition.fitted_on or 0) if encoder.embedding.learns else None,
     )
 
@@ -119,14 +122,15 @@ def _index_info(session: Session, index: Index) -> IndexInfo:
 
 def _advice(definition: Definition, due: rebuild.Due, index: IndexInfo | None) -> str | None:
     if due.refit:
-        return f"the embedding learned from {definition.fitted_on or 0:,} sets, of {due.size:,}"
-    if index is None:
-        return "every search scans all sets" if due.rebuild else None
-    if due.rebuild:
-        return f"the index was built on {index.built_on:,} sets, and there are {due.size:,}"
-    if "buckets" in index.settings and index.largest_bucket > max(1000, 100 * index.median_bucket):
-        return "one bucket is crowded: the data has drifted, or it holds many duplicates"
-    return None
+        known, past = definition.fitted_on or 0, "the embedding learned from"
+    elif due.rebuild and index is not None:
+        known, past = index.built_on, "the index was built on"
+    elif due.rebuild:
+        return "every search scans all sets"
+    else:
+        return "other fields are to be indexed" if due.fields else None
+    replaced = f", of which {due.replaced:,} have been replaced" if due.replaced > 0 else ""
+    return f"{past} {plural(known, 'set')}{replaced}, and there are {due.size:,}"
 
 
 def described(found: Info) -> list[tuple[str, Any]]:
@@ -140,6 +144,7 @@ def described(found: Info) -> list[tuple[str, Any]]:
         ("normalize", found.normalize),
         ("follows", found.attached_to),
         ("but", found.attachment_problem),
+        ("fields", ", ".join(found.fields) or None),
         ("embedding", f"{type(embedding).__name__}, {embedding.length:,} numbers"),
         ("", _settings(embedding.settings)),
         ("", None if found.fitted_on is None else f"learned at {plural(found.fitted_on, 'set')}"),

@@ -18,10 +18,9 @@ from slosh_db.embedding.learned.coverage import Coverage, PartSummary
 from slosh_db.embedding.normalize import normalized
 from slosh_db.embedding.packed import masses
 from slosh_db.records import Hit, Hits
-from slosh_db.search.backend import CacheBehind, DefinitionChanged
 from slosh_db.search.cache.postings import PostingCache
 from slosh_db.search.rerank import nearest_points
-from slosh_db.search.steps import Request
+from slosh_db.search.server import CacheBehind, DefinitionChanged, Request
 from slosh_db.storage import rows, wire
 from slosh_db.storage.session import Session
 

@@ -5,7 +5,6 @@ What the client holds may be out of date. The server says so, and the search sta
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from itertools import chain
 from typing import TypeVar
@@ -18,14 +17,13 @@ from slosh_db.catalog.encoder import Encoder
 from slosh_db.catalog.state import CollectionState
 from slosh_db.errors import InvalidInput, NotFound, quoted
 from slosh_db.records import Hit, Hits, HitWithPoints, Record
-from slosh_db.search import containing, planner
-from slosh_db.search.backend import CacheBehind, DefinitionChanged, Restricted, SearchBackend
-from slosh_db.search.cache.backend import CachedBackend
+from slosh_db.search import containing, server
+from slosh_db.search.cache.backend import CachedSearch
 from slosh_db.search.cache.buckets import BucketCache, BucketCaches, Cache
 from slosh_db.search.cache.postings import PostingCache
 from slosh_db.search.options import SearchOptions
 from slosh_db.search.rerank.distances import set_distances
-from slosh_db.search.steps import Answer, Request
+from slosh_db.search.server import Answer, CacheBehind, DefinitionChanged, Request
 from slosh_db.storage import rows, wire
 from slosh_db.storage.session import Session
 
@@ -131,12 +129,9 @@ class Searcher:
         self, encoder: Encoder, request: Request, vectors: Vectors, queries: int
     ) -> list[Hits]:
         def attempt(session: Session, live: Definition, cache: BucketCache | None) -> list[Answer]:
-            arguments = session, live, request, vectors
-            backend = CachedBackend(cache, *arguments) if cache else SearchBackend(*arguments)
-            if request.keys is None:
-                with suppress(Restricted):
-                    return backend.run(planner.plan(live.index, request, vectors))
-            return backend.run_in_sql()
+            if cache is None:
+                return server.serve(session, live, request, vectors)
+            return CachedSearch(cache, session, request, vectors).run()
 
         kind = BucketCache if request.keys is None else None
         answers = self._served(encoder, attempt, kind, queries)
@@ -196,7 +191,9 @@ class Searcher:
     def _request(self, encoder: Encoder, options: SearchOptions) -> Request:
         radius = options.radius and min(options.radius / (encoder.unit or 1), 1e30)
         path = None if options.where is None else self.jsonpath(options.where)
-        return Request(options.candidates, options.recall, radius, path, options.keys)
+        return Request(
+            options.candidates, options.recall, radius, options.where, path, options.keys
+        )
 
     def jsonpath(self, where: str) -> str | None:
         """The server compiles filters, so that they have one meaning everywhere."""

@@ -52,6 +52,10 @@ class StoredCollection(Base):
     preset: Mapped[str | None]
     fitted_on: Mapped[int | None] = mapped_column(BigInteger)
     columns: Mapped[dict[str, Any] | None]
+    fields: Mapped[list[str] | None] = mapped_column(ARRAY(Text))
+    indexed_fields: Mapped[list[str]] = mapped_column(ARRAY(Text), server_default=FetchedValue())
+    fitted_at: Mapped[datetime | None]
+    old_triggers: Mapped[bool] = mapped_column(server_default=FetchedValue())
 
 
 class CollectionArray(Base):
@@ -69,6 +73,7 @@ class StoredSet(Base):
     """A set as it was given."""
 
     __tablename__ = "sets"
+    __table_args__ = (Index("sets_stored_at", "collection_id", "stored_at"),)
 
     collection_id: Mapped[int] = mapped_column(primary_key=True)
     key: Mapped[str] = mapped_column(_KEY, primary_key=True)
@@ -77,9 +82,22 @@ class StoredSet(Base):
     weights: Mapped[list[Any] | None]
     attachment: Mapped[int | None] = mapped_column(BigInteger)
     points32: Mapped[list[Any] | None] = mapped_column(ARRAY(REAL), deferred=True)
+    stored_at: Mapped[datetime | None] = mapped_column(server_default=sql.now())
     points: Mapped[list[Any]] = column_property(
         sql.coalesce(points64, points32, type_=ARRAY(Double))
     )
+
+
+class FieldValue(Base):
+    """An entry of the ordered index on chosen metadata fields."""
+
+    __tablename__ = "field_values"
+
+    collection_id: Mapped[int] = mapped_column(primary_key=True)
+    field: Mapped[str] = mapped_column(_KEY, primary_key=True)
+    number: Mapped[float] = mapped_column(primary_key=True)
+    word: Mapped[str] = mapped_column(_KEY, primary_key=True)
+    key: Mapped[str] = mapped_column(_KEY, primary_key=True)
 
 
 class StoredVector(Base):
@@ -109,6 +127,7 @@ class StoredIndex(Base):
     """A collection's index. The live one is `StoredCollection.index_id`."""
 
     __tablename__ = "indexes"
+    __table_args__ = (Index("indexes_collection", "collection_id"),)
 
     id: Mapped[int] = mapped_column(Identity(), primary_key=True)
     collection_id: Mapped[int]
@@ -121,14 +140,15 @@ class StoredIndex(Base):
 
 
 class IndexVector(Base):
-    """A row of one of an index's matrices: center, axes, centroids or planes."""
+    """A row of one of an index's matrices, such as its axes or its centroids."""
 
     __tablename__ = "index_vectors"
 
     index_id: Mapped[int] = mapped_column(primary_key=True)
     matrix: Mapped[str] = mapped_column(_KEY, primary_key=True)
     position: Mapped[int] = mapped_column(primary_key=True)
-    numbers: Mapped[Any] = mapped_column(VECTOR())
+    numbers: Mapped[Any | None] = mapped_column(VECTOR())
+    members: Mapped[Any | None] = mapped_column(ARRAY(VECTOR()), deferred=True)
 
 
 class Bucket(Base):

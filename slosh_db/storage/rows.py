@@ -132,6 +132,14 @@ def add_bucket_rows(
 
 
 def add_index_vectors(session: Session, index_id: int, arrays: dict[str, Vectors]) -> None:
+    """The groups of a k-means index share a row, and so do the centroids of each group."""
+    arrays = dict(arrays)
+    if "starts" in arrays:
+        members = np.split(arrays.pop("centroids"), arrays.pop("starts")[0, 1:-1].astype(int))
+        for name, parts in {"groups": [arrays.pop("groups")], "centroids": members}.items():
+            for position, numbers in enumerate(wire.arrays(parts, wire.FLOAT4)):
+                given = {"matrix": name, "position": position, "numbers": Encoded(numbers[4:])}
+                session.run("add_members", index=index_id, **given)
     matrices: list[list[wire.Column]] = [
         [
             wire.integer(index_id),
@@ -152,10 +160,13 @@ def replace_arrays(session: Session, collection_id: int, arrays: dict[str, Float
 
 
 def index_vectors(session: Session, index_id: int) -> dict[str, Vectors]:
-    matrices: dict[str, list[bytes]] = {}
-    for name, vector in session.run("index_vectors", index=index_id):
-        matrices.setdefault(name, []).append(vector)
-    return {name: wire.read_vectors(vectors) for name, vectors in matrices.items()}
+    parts: dict[str, list[Vectors]] = {}
+    for name, count, vectors in session.run("index_vectors", index=index_id):
+        parts.setdefault(name, []).append(wire.read_vectors([vectors], count))
+    arrays = {name: np.concatenate(own) for name, own in parts.items()}
+    if "centroids" in parts:
+        arrays["starts"] = np.cumsum([0, *map(len, parts["centroids"])], dtype=np.float32)[None]
+    return arrays
 
 
 def _weights(data: bytes | None) -> Floats | None:

@@ -132,9 +132,11 @@ def read_array(data: bytes) -> Floats:
     return elements["value"].astype(np.float64).reshape(shape)
 
 
-def read_vectors(values: Sequence[bytes]) -> Vectors:
+def read_vectors(values: Sequence[bytes], count: int | None = None) -> Vectors:
     # The header of a vector is as long as one of its numbers.
-    return np.frombuffer(b"".join(values), ">f4").reshape(len(values), -1)[:, 1:].astype("f4")
+    return (
+        np.frombuffer(b"".join(values), ">f4").reshape(count or len(values), -1)[:, 1:].astype("f4")
+    )
 
 
 def array_literal(values: Sequence[str]) -> str:

@@ -54,7 +54,8 @@ def test_oporp_learns_nothing_and_sketches_by_the_normalised_cosine():
 def test_the_first_probes_are_a_vectors_own_buckets(family):
     vectors = cloud()
     hasher = family.train(vectors, len(vectors))
-    first, _ = hasher.probe(vectors).cheapest(list(range(len(vectors))), hasher.tables)
+    probes = hasher.probe(vectors)
+    first = np.take_along_axis(probes.codes, probes.costs.argsort()[:, : hasher.tables], 1)
     assert np.array_equal(np.sort(first), np.sort(hasher.encode(vectors)[0]))
 
 
@@ -74,12 +75,17 @@ def test_the_sketch_is_as_wide_as_the_data_needs():
 
 @given(st.integers(0, 99), st.sampled_from([0, 1e3, 1e5]), st.floats(0.1, 5))
 def test_buckets_within_a_radius_hold_every_sketch_within_it(seed, gap, radius):
-    vectors = cloud(400, 4, seed)
+    vectors = cloud(1200, 4, seed)
     vectors[::2] += gap  # far clusters make float32 distances to centroids unreliable
-    hasher = KMeans().train(vectors, 400)
+    hasher = KMeans(buckets=290).train(vectors, 1200)
     codes, sketches = hasher.encode(vectors)
+    numbers = hasher.numbers(codes[:, 0])
+    to_groups = cdist(sketches, hasher.arrays["groups"])
+    own_groups = hasher.group_of[numbers]
+    assert np.allclose(to_groups[range(1200), own_groups], to_groups.min(axis=1), rtol=1e-4)
     to_centroids = cdist(sketches, hasher.arrays["centroids"])
-    assert np.allclose(to_centroids[range(400), codes[:, 0]], to_centroids.min(axis=1), rtol=1e-4)
-    probes = hasher.probe(vectors[:5] + np.float32(0.3))
-    for row, distances in enumerate(cdist(probes.sketches, sketches)):
-        assert set(codes[distances <= radius, 0]) <= set(hasher.buckets_within(probes, row, radius))
+    to_centroids[own_groups[:, None] != hasher.group_of] = np.inf
+    assert np.allclose(to_centroids[range(1200), numbers], to_centroids.min(axis=1), rtol=1e-4)
+    for query in hasher.sketches(vectors[:5] + np.float32(0.3))[0]:
+        near = cdist([query], sketches)[0] <= radius
+        assert set(numbers[near]) <= set(hasher.buckets_within(query, radius))

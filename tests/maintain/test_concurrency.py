@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import psycopg
 import pytest
-from helpers import POINT, BruteForce, blobs, keys, someone_waits
+from helpers import POINT, BruteForce, blobs, keys, one_node, someone_waits
 from psycopg.conninfo import make_conninfo
 
 import slosh_db
@@ -16,7 +16,7 @@ from slosh_db.base import constants
 from slosh_db.base.points import PointSet
 from slosh_db.maintain.write import transactions
 from slosh_db.maintain.write.batches import Entry
-from slosh_db.search.backend import SearchBackend
+from slosh_db.search.cache.backend import CachedSearch
 
 STEADY = blobs(1200, seed=9, prefix="steady")
 PUT = "SELECT slosh.put(%s, %s, %s::float8[])"
@@ -163,19 +163,23 @@ def test_two_first_writes_and_two_rebuilds(shapes, url, sql):
     assert sql.execute(query, [shapes._state.id]).fetchone() == (1,)
 
 
-def test_exact_search_survives_a_change_between_its_passes(shapes, uncached, monkeypatch):
+@one_node
+def test_exact_search_survives_a_change_between_its_passes(shapes, monkeypatch):
     shapes.upsert(STEADY)
-    cover, moved = SearchBackend.range_search, []
+    shapes.search_many([POINT] * 50)  # with the cache, each pass has a snapshot of its own
+    cover, moved = CachedSearch.range_search, []
 
     def move_then_cover(self, step):
         moved.append(step.regions[0].first.keys[0])
         shapes.upsert([Record(moved[-1], [[500, 500]])])
         return cover(self, step)
 
-    monkeypatch.setattr(SearchBackend, "range_search", move_then_cover)
+    monkeypatch.setattr(CachedSearch, "range_search", move_then_cover)
     for query in blobs(25, seed=3):
-        hits = uncached.collection(shapes.name).search(query.points, 1, recall=1)
-        truth = BruteForce(shapes.embedding, [r for r in STEADY if r.key not in moved])
+        hits = shapes.search(query.points, 1, recall=1)
+        # The search may be that of just before the last move.
+        gone = set(moved) - {key for key in moved[-1:] if key == hits[0].key}
+        truth = BruteForce(shapes.embedding, [r for r in STEADY if r.key not in gone])
         truth.assert_exact(hits, query.points, 1)
     assert moved
 

@@ -45,7 +45,7 @@ def test_searches_from_sql_and_python_meet_the_recall(shapes, uncached, sql):
     shapes.upsert(digit_records(), index=False)
     assert reindex(sql, shapes.name, if_needed=True)
     [(_, size, settings, calibration)] = indexes(sql, shapes.name)
-    assert (size, settings["float32"], shapes.check()) == (5000, True, [])
+    assert (size, settings["groups"] > 1, shapes.check()) == (5000, True, [])
     assert {(10, 0.99), (1, 0.9), (100, 0.99)} <= {(one["k"], one["recall"]) for one in calibration}
 
     truth, queries = BruteForce(shapes.embedding, digit_records()), digit_queries()[:100]

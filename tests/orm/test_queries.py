@@ -135,7 +135,9 @@ def test_a_table_that_was_dropped_by_hand_and_made_again(filled, engine, name):
 @pytest.mark.parametrize(
     ("key_type", "keys"),
     [
-        (Enum(Colour, name=f"colour_{uuid.uuid4().hex}"), list(Colour)),
+        pytest.param(
+            Enum(Colour, name=f"colour_{uuid.uuid4().hex}"), list(Colour), marks=one_node
+        ),  # Citus drops no type after parallel work
         (Enum(Colour, native_enum=False), list(Colour)),
         (
             String(36).with_variant(Uuid(as_uuid=False), "postgresql"),

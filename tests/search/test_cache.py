@@ -8,7 +8,7 @@ from helpers import BruteForce, digit_queries, digit_records, keys, one_node, so
 
 import slosh_db
 from slosh_db import Record
-from slosh_db.search.backend import SearchBackend
+from slosh_db.search.cache.backend import CachedSearch
 
 QUERIES = digit_queries()
 PUT = "SELECT slosh.put(%s, %s, %s::float8[])"
@@ -39,11 +39,9 @@ def warm(url, shapes):
         {"where": {"number": {"$lt": 5}}},
     ],
 )
-def test_the_cache_changes_no_result(db, digits, uncached, how, monkeypatch):
+def test_the_cache_changes_no_result(db, digits, uncached, how):
     plain = uncached.collection(digits.name)
     expected = plain.search_many(QUERIES, **how), plain.within(QUERIES[0], 0.03, recall=0.9)
-    for step in ("probe", "range_search"):
-        monkeypatch.delattr(SearchBackend, step)  # so that only the cache can take these
     assert (
         digits.search_many(QUERIES, **how),
         digits.within(QUERIES[0], 0.03, recall=0.9),
@@ -51,7 +49,12 @@ def test_the_cache_changes_no_result(db, digits, uncached, how, monkeypatch):
     assert db._caches.bytes > uncached._caches.bytes == 0
 
 
-def test_a_filter_that_keeps_needing_scans_is_answered_from_the_cache(warm, shapes, monkeypatch):
+@pytest.mark.parametrize("fields", [[], ["number"]])
+def test_a_filter_that_keeps_needing_scans_is_answered_from_the_cache(
+    warm, shapes, monkeypatch, fields
+):
+    shapes.reindex(fields=fields)
+    warm.search_many(QUERIES)
     where = {"number": {"$lt": 40}}
 
     def assert_exact():
@@ -59,7 +62,7 @@ def test_a_filter_that_keeps_needing_scans_is_answered_from_the_cache(warm, shap
         for query in QUERIES[:8]:
             truth.assert_exact(warm.search(query, where=where, recall=1), query)
         with monkeypatch.context() as patched:
-            patched.delattr(SearchBackend, "scan")
+            patched.delattr(CachedSearch, "scan_on_server")
             assert truth.recall(warm.search_many(QUERIES, where=where), QUERIES) >= 0.99
             truth.assert_exact(warm.search(QUERIES[0], where=where, recall=1), QUERIES[0])
 

@@ -20,6 +20,13 @@ VALUES = [
     1,
     1.5,
     -2,
+    2**53,
+    2**53 + 1,  # the same in float8
+    10**400,
+    1e-320,
+    "long" * 30,
+    "long" * 30 + "er",  # the same as far as the index reads
+    "true",
     "",
     "1",
     "Z",
@@ -88,6 +95,12 @@ def labelled(shapes):
     return shapes
 
 
+@pytest.fixture(params=[[*FIELDS, "b"], ["a"]], ids=["all indexed", "one indexed"])
+def indexed(labelled, request):
+    labelled.reindex(fields=request.param)
+    return labelled
+
+
 @settings(max_examples=300)
 @given(where=filters)
 def test_a_filter_means_the_same_everywhere(labelled, sql, where):
@@ -95,6 +108,57 @@ def test_a_filter_means_the_same_everywhere(labelled, sql, where):
     assert keys(labelled.search(POINT, 100, where=where)) == expected
     query = "SELECT key FROM slosh.search(%s, '{{0,0}}'::float8[], 100, %s::jsonb)"
     assert [key for (key,) in sql.execute(query, [labelled.name, json.dumps(where)])] == expected
+
+
+@settings(max_examples=300)
+@given(where=filters)
+def test_indexed_fields_change_no_filters_sets(indexed, where):
+    expected = [f"{i:03}" for i, metadata in enumerate(METADATA) if matches(metadata, where)]
+    assert keys(indexed.search(POINT, 100, where=where)) == expected
+    assert keys(indexed.search(POINT, 2, where=where)) == expected[:2]
+    assert (keys(indexed.records(where=where)), indexed.count(where=where)) == (
+        expected,
+        len(expected),
+    )
+
+
+def test_each_comparison_with_each_value_through_the_index(labelled):
+    labelled.reindex(fields=["a"])
+    for value in VALUES:
+        for name in ["$eq", *(ORDERINGS if type(value) in (int, float, str) else ())]:
+            where = {"a": {name: value}}
+            assert labelled.count(where=where) == sum(matches(one, where) for one in METADATA)
+
+
+@given(
+    changes=st.lists(
+        st.tuples(st.sampled_from(["upsert", "put", "merge", "delete"]), st.integers(0, 5), values),
+        max_size=12,
+    ),
+    test=tests,
+)
+def test_the_index_on_a_field_follows_each_kind_of_write(db, name, sql, changes, test):
+    collection, model = db.create_collection(name, 2, fields=["a"], exist_ok=True), {}
+    collection.delete(range(6))
+    for change, key, value in changes:
+        if change == "delete":
+            collection.delete(where={"a": {"$eq": value}})
+            model = {k: one for k, one in model.items() if not matches(one, {"a": {"$eq": value}})}
+            continue
+        if change == "merge" and key in model:
+            collection.update_metadata(key, {"a": value})
+        elif change == "put":
+            sql.execute(
+                "SELECT slosh.put(%s, %s, '{{0,0}}', %s)", [name, key, json.dumps({"a": value})]
+            )
+        else:
+            collection.upsert([Record(key, POINT, {"a": value})])
+        model[key] = {"a": value}
+    expected = sorted(str(key) for key, one in model.items() if matches(one, {"a": test}))
+    assert keys(collection.records(where={"a": test})) == expected
+    entries = "SELECT count(*) FROM slosh.field_values WHERE collection_id = %s"
+    single = sum(not isinstance(one["a"], list | dict) for one in model.values())
+    assert sql.execute(entries, [collection._state.id]).fetchone() == (single,)
 
 
 @pytest.mark.parametrize("value", VALUES)

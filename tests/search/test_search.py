@@ -6,12 +6,21 @@ from dataclasses import asdict
 import numpy as np
 import ot
 import pytest
-from helpers import FAMILIES, POINT, BruteForce, blobs, digit_queries, digit_records, keys, one_node
+from helpers import (
+    FAMILIES,
+    POINT,
+    BruteForce,
+    blobs,
+    counting,
+    digit_queries,
+    digit_records,
+    keys,
+    one_node,
+)
 from scipy.spatial.distance import cdist, directed_hausdorff
 
 from slosh_db import Hit, Record
 from slosh_db.embedding import SlicedWasserstein
-from slosh_db.search.backend import SearchBackend
 
 QUERIES = digit_queries()
 
@@ -21,54 +30,57 @@ def truth():
     return BruteForce(SlicedWasserstein(2), digit_records())
 
 
-@pytest.fixture
-def no_scans(monkeypatch):
-    monkeypatch.delattr(SearchBackend, "scan")
+def in_sql(sql, collection, k=10, recall=0.99):
+    """The hits of all queries, and how many of those searches scanned."""
+    search = "SELECT * FROM slosh.search(%s, %b::float8[], %s, recall => %s)"
+    with sql.transaction(), counting(sql, "_scan") as scans:
+        found = [sql.execute(search, [collection.name, q.tolist(), k, recall]) for q in QUERIES]
+    return [[Hit(*row) for row in rows] for rows in found], scans[0]
 
 
 @pytest.mark.parametrize(("recall", "k"), [(0.9, 10), (0.99, 10), (0.95, 1), (0.99, 50)])
-def test_the_recall_that_is_asked_for_holds(digits, truth, no_scans, recall, k):
+def test_the_recall_that_is_asked_for_holds(digits, sql, truth, recall, k):
+    found, scans = in_sql(sql, digits, k, recall)
+    assert (truth.recall(found, QUERIES, k) >= recall, scans) == (True, 0)
     assert truth.recall(digits.search_many(QUERIES, k, recall=recall), QUERIES, k) >= recall
 
 
-@pytest.mark.parametrize("route", ["python", "sql"])
-def test_the_second_pass_finds_what_a_thin_first_pass_misses(shapes, sql, uncached, route):
+@pytest.mark.parametrize("route", ["cache", "sql"])
+def test_the_second_pass_finds_what_a_thin_first_pass_misses(db, shapes, sql, uncached, route):
     """As after drift, the first pass is far too small. The ratios must make up for that."""
     shapes.upsert(digit_records()[:2000])
     sql.execute(
         """UPDATE slosh.indexes SET calibration = (
-            SELECT jsonb_agg(one || '{"probes": 2, "shortlist": 10}')
+            SELECT jsonb_agg(one || '{"groups": 1, "probes": 2, "shortlist": 10}')
             FROM jsonb_array_elements(%s::jsonb) one) WHERE id = %s""",
         [
             json.dumps([*map(asdict, shapes._state.definition.index.calibration)]),
             shapes._state.definition.index_id,
         ],
     )
-    thin = uncached.collection(shapes.name)
-    everyone = [record.key for record in digit_records()[:2000]] if route == "sql" else None
-    found = thin.search_many(QUERIES, recall=0.95, keys=everyone)
+    sql.execute("UPDATE slosh.collections SET version = DEFAULT WHERE name = %s", [shapes.name])
+    thin = (uncached if route == "sql" else db).collection(shapes.name)
+    found = thin.search_many(QUERIES, recall=0.95)
     assert thin.info().index.recalls[0.95] == (2, 10)
     assert BruteForce(thin.embedding, digit_records()[:2000]).recall(found, QUERIES) >= 0.95
 
 
-def test_recall_1_is_brute_force_through_the_index(digits, truth, no_scans):
-    for hits, query in zip(digits.search_many(QUERIES, recall=1), QUERIES, strict=True):
+def test_recall_1_is_brute_force_through_the_index(digits, sql, truth):
+    found, scans = in_sql(sql, digits, recall=1)
+    assert scans == 0
+    for hits, query in zip(found + digits.search_many(QUERIES, recall=1), 2 * QUERIES, strict=True):
         truth.assert_exact(hits, query)
 
 
 @pytest.mark.parametrize("family", FAMILIES[1:])
-def test_every_family_keeps_its_recall(db, name, sql, truth, family, monkeypatch):
+def test_every_family_keeps_its_recall(db, name, sql, truth, family):
     collection = db.create_collection(name, 2, hashing=family)
     collection.upsert(digit_records())
     truth.assert_exact(collection.search(QUERIES[0], recall=1), QUERIES[0])
     assert truth.recall(collection.search_many(QUERIES), QUERIES) >= 0.99
 
-    scanned, scan = [], SearchBackend.scan
-    monkeypatch.setattr(
-        SearchBackend, "scan", lambda self, step: scanned.extend(step.rows) or scan(self, step)
-    )
-    assert truth.recall(collection.search_many(QUERIES, recall=0.9), QUERIES) >= 0.9
-    assert len(scanned) < 25
+    found, scans = in_sql(sql, collection, recall=0.9)
+    assert (truth.recall(found, QUERIES) >= 0.9, scans < 25) == (True, True)
 
 
 @pytest.mark.parametrize(
@@ -90,6 +102,14 @@ def test_fewer_than_k_only_when_fewer_match(digits):
     assert len(digits.search(QUERIES[0], where={"number": {"$lt": 4}})) == 4
     assert digits.search(QUERIES[0], where={"label": 11}) == []
     assert len(digits.search(QUERIES[0], k=10**6)) == 5000
+
+
+def test_the_recall_holds_when_most_sets_have_gone(shapes):
+    shapes.upsert(digit_records())
+    shapes.delete(where={"label": {"$gte": 0}, "number": {"$gte": 1500}})
+    assert shapes.info().index.built_on == 5000
+    left = BruteForce(shapes.embedding, digit_records()[:1500])
+    assert left.recall(shapes.search_many(QUERIES), QUERIES) >= 0.99
 
 
 def test_deleting_the_nearest_sets_leaves_k_rows(shapes):
@@ -224,18 +244,17 @@ def test_normalising_applies_to_queries_and_reranks(db, name):
 @one_node
 @pytest.mark.parametrize("usual_radius", [0, 1e-9, 0.02, 0.1, 1e9])
 def test_a_guess_of_its_radius_changes_no_short_list(digits, sql, usual_radius):
-    guessed, plain, width = sql.execute(
+    guessed, plain = sql.execute(
         """
         WITH held AS MATERIALIZED (
             SELECT b.* FROM slosh.buckets b JOIN slosh.indexes i ON i.id = b.index_id
             JOIN slosh.collections c ON c.id = i.collection_id WHERE c.name = %s
         ), probed AS (SELECT array_agg(DISTINCT code) AS codes FROM held)
-        SELECT (slosh._shortlist(index_id, true, codes, sketch, NULL, 30, NULL, %s)).keys,
-            ARRAY(SELECT h.key FROM held h ORDER BY h.sketch <-> one.sketch, h.key LIMIT 30),
-            vector_dims(sketch)
-        FROM (SELECT * FROM held ORDER BY key LIMIT 1) one, probed
+        SELECT (slosh._shortlist(i, false, codes, sketch, NULL, 30, NULL, %s)).keys,
+            ARRAY(SELECT h.key FROM held h ORDER BY h.sketch <-> one.sketch, h.key LIMIT 30)
+        FROM (SELECT * FROM held ORDER BY key LIMIT 1) one, probed, slosh.indexes i
+        WHERE i.id = one.index_id
         """,
         [digits.name, usual_radius],
     ).fetchone()
-    assert width <= 64  # wider sketches get no guess
     assert guessed == plain

@@ -155,6 +155,48 @@ def test_an_upgrade_by_a_restricted_owner_keeps_tenants_writing(host, admin, rel
     assert run(url, "SELECT key FROM slosh.sets ORDER BY 1") == [("1",), ("2",)]
 
 
+def test_an_attached_tables_columns_become_its_fields_at_the_next_rebuild(old):
+    with slosh_db.connect(old, migrate=True) as db:
+        scans = db.collection("scans")
+        expected = keys(scans.search(POINT, 99, where={"tenant": {"$lt": 1}}))
+        assert (scans.info().fields, scans.reindex(if_needed=True)) == ([], True)
+        assert (scans.info().fields, scans.info().reindex_advice) == (["tenant"], None)
+        assert keys(scans.search(POINT, 99, where={"tenant": {"$lt": 1}})) == expected != []
+
+
+def test_triggers_are_renewed_with_their_state_and_comment(old):
+    row_trigger = """
+        SELECT tgname, tgconstraint <> 0, tgenabled, obj_description(oid, 'pg_trigger')
+        FROM pg_trigger WHERE tgfoid = 'slosh._follow'::regproc AND tgtype & 1 = 1"""
+    ((name, *_),) = run(old, row_trigger)
+    run(old, f"COMMENT ON TRIGGER {name} ON scans IS 'kept'")
+    run(old, f"ALTER TABLE scans ENABLE ALWAYS TRIGGER {name}")
+    slosh_db.connect(old, migrate=True).close()
+    assert [row[1:] for row in run(old, row_trigger)] == [(True, "A", "kept")]
+
+
+def test_triggers_that_the_upgrade_may_not_renew_still_protect(host, admin, released, caplog):
+    admin.execute("CREATE ROLE installer LOGIN; CREATE ROLE visitor LOGIN")
+    admin.execute("CREATE DATABASE foreign_table OWNER installer")
+    url = make_conninfo(host, dbname="foreign_table")
+    run(url, "CREATE EXTENSION vector")
+    own = make_conninfo(url, user="installer")
+    release.python(released, "-m", "slosh_db", "--db", own, "create", "scans", "--dim", 2)
+    run(
+        url,
+        """CREATE TABLE scans (id int PRIMARY KEY, points float8[]);
+        SELECT slosh.attach('scans', 'scans'); INSERT INTO scans VALUES (1, '{{0,0}}');
+        GRANT USAGE ON SCHEMA slosh TO visitor;
+        GRANT SELECT ON ALL TABLES IN SCHEMA slosh, public TO visitor;
+        CREATE POLICY p ON scans USING (id > 1); ALTER TABLE scans ENABLE ROW LEVEL SECURITY""",
+    )
+    slosh_db.connect(own, migrate=True).close()
+    assert "could not be renewed" in caplog.text
+    run(url, "INSERT INTO scans VALUES (2, '{{1,1}}')")
+    for source in ("slosh.search('scans', '{{0,0}}'::float8[])", "slosh.vectors"):
+        assert run(url, f"SELECT key FROM {source}", "visitor") == [("2",)]
+
+
 def test_a_failed_upgrade_changes_nothing(old):
     run(
         old,
@@ -253,7 +295,10 @@ def test_the_releases_pickled_embeddings_load(written, released):
 def test_the_released_sql_interface_is_kept(old):
     before = run(old, SQL_INTERFACE)
     slosh_db.connect(old, migrate=True).close()
-    assert set(before) <= set(run(old, SQL_INTERFACE))
+    now = [one for (one,) in run(old, SQL_INTERFACE)]
+    # A function may gain arguments that have defaults.
+    shorter = [re.sub(r", \w+ [\w\[\]]+ DEFAULT [^,)]+\)", ")", one) for one in now]
+    assert {one for (one,) in before} <= {*now, *shorter}
     assert len(before) > 25
 
 

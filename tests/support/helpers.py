@@ -1,5 +1,6 @@
 import os
 import time
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -109,3 +110,28 @@ def wait_for(condition, seconds=60):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.01)
     return result
+
+
+@contextmanager
+def counting(sql, function):
+    """Counts the calls of a PL/pgSQL function within the block, in a superuser's transaction."""
+    calls = f"SELECT coalesce(pg_stat_get_xact_function_calls('slosh.{function}'::regproc), 0)"
+    sql.execute("SET LOCAL track_functions = 'pl'")
+    before, counted = sql.execute(calls).fetchone()[0], []
+    yield counted
+    counted.append(sql.execute(calls).fetchone()[0] - before)
+
+
+@contextmanager
+def rows_read(sql, *tables):
+    """Counts the rows that the block reads of each table, in one transaction."""
+    query = """
+        SELECT pg_stat_get_xact_tuples_returned(t) + (
+            SELECT sum(pg_stat_get_xact_tuples_returned(indexrelid))
+            FROM pg_index WHERE indrelid = t)
+        FROM unnest(%s::regclass[]) t"""
+    with sql.transaction():
+        before, counted = sql.execute(query, [list(tables)]).fetchall(), []
+        yield counted
+        after = sql.execute(query, [list(tables)]).fetchall()
+    counted += [int(now - then) for (now,), (then,) in zip(after, before, strict=True)]

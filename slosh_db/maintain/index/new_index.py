@@ -1,6 +1,7 @@
 """Build a new index beside the live one. rebuild.py takes the locks, and switches to it."""
 
 import json
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 
@@ -44,7 +45,11 @@ class IndexBuild:
         sample = self._sample(family.sample_size(self._count))
         if not len(sample):
             return
-        self._hasher = hasher = family.train(sample, self._count)
+        self._hasher = hasher = family.train_on(
+            sample,
+            self._count,
+            lambda wanted: (part for _, part in self._vectors(wanted / self._count)),
+        )
         measuring = None
         if hasher.calibrated:
             measuring = calibration.Calibration(hasher, sample[-constants.QUERIES :].copy())
@@ -55,7 +60,8 @@ class IndexBuild:
         with blas.one_thread_of_two():
             size = self._hash_all(index_id, hasher, measuring, progress)
         params = measuring.search_params() if measuring else _UNMEASURED
-        measured = json.dumps([asdict(one) for one in params])
+        # With fewer digits the row needs no compression, which each search would have to undo.
+        measured = re.sub(r"(\.0*\d{4})\d+", r"\1", json.dumps([asdict(one) for one in params]))
 
         def finish() -> None:
             self._builder.run(

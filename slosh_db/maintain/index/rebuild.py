@@ -9,6 +9,7 @@ import logging
 import random
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from slosh_db.base import constants
@@ -37,34 +38,36 @@ class Due(NamedTuple):
     size: int
     refit: bool
     rebuild: bool
+    fields: bool
+    replaced: int
 
 
 def due(session: Session, live: Definition) -> Due:
     return Due(*session.run("due", name=live.name, learns=live.encoder.embedding.learns)[0])
 
 
-def worth_a_look(live: Definition, added: int) -> bool:
+def worth_a_look(live: Definition, written: int) -> bool:
     """Counting a large collection is too slow to do after every write.
 
     So chance decides, which needs no memory of other clients' writes. On average it looks once for
-    each twentieth that the collection grows.
+    each twentieth of the collection that is written.
     """
     size = live.index.size if live.index else 0
-    return size <= _QUICK_TO_COUNT or random.random() < 20 * added / size
+    return size <= _QUICK_TO_COUNT or random.random() < 20 * written / size
 
 
-def maintain(state: CollectionState, progress: Progress) -> bool:
+def maintain(state: CollectionState, progress: Progress, fields: list[str] | None = None) -> bool:
     """Do whatever is due, unless that takes a long wait. Returns whether anything was."""
 
     def is_due(session: Session) -> bool:
         with session.transaction():
             found = due(session, state.reload(session))
-        return found.refit or found.rebuild
+        return found.refit or found.rebuild or found.fields
 
-    if not state.pool.retrying(is_due):
+    if fields is None and not state.pool.retrying(is_due):
         return False
     try:
-        return rebuild(state, progress, if_needed=True)
+        return rebuild(state, progress, if_needed=True, fields=fields)
     except Conflict:
         log.warning("%r was not reindexed: a writer or another rebuild is taking long", state.name)
         return False
@@ -84,11 +87,12 @@ def rebuild(
     hashing: HashFamily | None = None,
     recipe: Recipe | None = None,
     if_needed: bool = False,
+    fields: list[str] | None = None,
 ) -> bool:
     """Build the index anew, after a refit if there is a `recipe`. Returns whether it did."""
     state.refuse_reentry()
     restricted = state.pool.value("restricted", collection=state.id)
-    if restricted and hashing is None and recipe is None:
+    if restricted and hashing is None and recipe is None and fields is None:
         # The server can read all sets without showing them.
         return bool(state.pool.change("reindex_in_sql", name=state.name, if_needed=if_needed))
 
@@ -98,13 +102,15 @@ def rebuild(
         control.run("lock", name="rebuild", collection=state.id)
         control.wait_at_most(0)
         wanted = state.reload(control)
-        count, refit_due, rebuild_due = due(control, wanted)
+        count, refit_due, rebuild_due, *_ = due(control, wanted)
+        new_fields = _NewFields(wanted, fields, control)
         if if_needed and refit_due:
             recipe = with_recipe
-        elif if_needed and not rebuild_due:
-            return False
-        indexed = recipe is None or wanted.index is not None or rebuild_due
         control.run("check_unrestricted", name=state.name, work="refit" if recipe else "reindex")
+        if if_needed and not (refit_due or rebuild_due or new_fields.differ):
+            control.run("remember_fields", collection=state.id, fields=fields)
+            return False
+        indexed = rebuild_due or wanted.index is not None or not (recipe or if_needed)
         wanted = recipe(wanted) if recipe else replace(wanted, hashing=hashing or wanted.hashing)
 
         with (
@@ -119,11 +125,15 @@ def rebuild(
             build = IndexBuild(wanted, count, builder if refit else control, builder)
             if indexed:
                 build.run(progress)
-            _catch_up(control, state.id, [refit, build] if refit else [build], patience)
+            new_fields.write(builder, None)
+            works: list[Callable[[list[str]], None]] = [refit.catch_up] if refit else []
+            works += [build.catch_up, partial(new_fields.write, builder)]
+            _catch_up(control, state.id, works, patience)
             build.finish()
 
         if refit is not None:
             refit.switch()
+        new_fields.switch()
         settings = json.dumps(wanted.hashing.settings)
         control.run("switch_index", collection=state.id, index=build.index_id, hashing=settings)
         if build.index_id is None:
@@ -142,6 +152,23 @@ def clean_up(state: CollectionState, analyze: bool = False) -> None:
         state.pool.change("analyze")
 
 
+class _NewFields:
+    """The metadata fields that a rebuild is to leave indexed: those `chosen`, or else the usual."""
+
+    def __init__(self, live: Definition, chosen: list[str] | None, control: Session) -> None:
+        self._collection_id, self._chosen, self._control = live.collection_id, chosen, control
+        self._names = json.loads(control.value("wanted_fields", name=live.name, fields=chosen))
+        self._added = [name for name in self._names if name not in live.fields]
+        self.differ = tuple(self._names) != live.fields
+
+    def write(self, builder: Session, keys: list[str] | None) -> None:
+        builder.run("index_fields", collection=self._collection_id, fields=self._added, keys=keys)
+
+    def switch(self) -> None:
+        given = {"chosen": self._chosen, "fields": self._names}
+        self._control.run("switch_fields", collection=self._collection_id, **given)
+
+
 def _refitted(refit: Refit, control: Session, progress: Progress) -> Refit:
     if not refit.learn(progress):
         # With nothing learned, no set that arrived meanwhile could be embedded.
@@ -154,7 +181,7 @@ def _refitted(refit: Refit, control: Session, progress: Progress) -> Refit:
 def _catch_up(
     control: Session,
     collection_id: int,
-    works: Sequence[Refit | IndexBuild],
+    works: Sequence[Callable[[list[str]], None]],
     patience: float | None,
 ) -> None:
     """Take in what was written meanwhile, and end with writers shut out.
@@ -170,9 +197,9 @@ def _catch_up(
         with control.connection.transaction(force_rollback=True):
             locks.exclude_writers(control, collection_id, patience)
         for work in works:
-            work.catch_up(keys)
+            work(keys)
         keys = []
     locks.exclude_writers(control, collection_id, patience)
     keys = list({*keys, *control.column("take_backlog", collection=collection_id)})
     for work in works:
-        work.catch_up(keys)
+        work(keys)

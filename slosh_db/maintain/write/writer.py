@@ -153,8 +153,10 @@ class Writer:
 
     def _insert_derived(self, batch: EncodedBatch, keys: list[str], chosen: list[int]) -> None:
         session, live = self.session, self.definition
-        fields = [batch.keys, batch.metadata, batch.vectors]
-        rows.add_vectors(session, live.collection_id, live.generation, fields, chosen)
+        if live.fields:
+            session.run("update_fields", name=live.name, keys=keys)
+        columns = [batch.keys, batch.metadata, batch.vectors]
+        rows.add_vectors(session, live.collection_id, live.generation, columns, chosen)
         if batch.bucket_rows is not None and live.index is not None:
             codes, sketches = (part[chosen] for part in batch.bucket_rows)
             rows.add_bucket_rows(session, live.index.id, keys, codes, sketches, self._transaction)

@@ -9,46 +9,85 @@ import numpy as np
 
 from slosh_db.base.points import Ints, Vectors
 from slosh_db.hashing.memory import MemoryList
-from slosh_db.search import planner
-from slosh_db.search.backend import REFUSALS, CacheBehind, SearchBackend, some_rows
+from slosh_db.search import server
+from slosh_db.search.cache import planner
 from slosh_db.search.cache.buckets import BucketCache
-from slosh_db.search.steps import Answer, Probe, RangeSearch, Scan
+from slosh_db.search.cache.steps import Probe, RangeSearch, Scan, some_rows
+from slosh_db.search.server import REFUSALS, Answer, CacheBehind, Request
 from slosh_db.storage import wire
+from slosh_db.storage.session import Session
 
 _SHORT_LIST = 50
 
 
-class CachedBackend(SearchBackend):
+class CachedSearch:
     """The cache makes the short lists, and the server reranks: see storage/sql/search/cache.sql."""
 
-    def __init__(self, cache: BucketCache, *arguments: Any, rows: MemoryList | None = None) -> None:
+    def __init__(
+        self,
+        cache: BucketCache,
+        session: Session,
+        request: Request,
+        vectors: Vectors,
+        rows: MemoryList | None = None,
+    ) -> None:
         """With `rows`, it searches those in place of all the cache's."""
-        super().__init__(*arguments)
-        self._cache = cache
+        self._cache, self._definition = cache, cache.definition
+        self._session, self._request, self._vectors = session, request, vectors
         self._rows = rows or cache.buckets
-        self._matching = None if rows else cache.matching(self._request.filter)
+        self._matching = None if rows else cache.matching(request.filter)
+
+    def run(self) -> list[Answer]:
+        plan = planner.plan(self._definition, self._cache.tree, self._request, self._vectors)
+        try:
+            step = next(plan)
+            while True:
+                if isinstance(step, Probe):
+                    step = plan.send(self.probe(step))
+                elif isinstance(step, RangeSearch):
+                    step = plan.send(self.range_search(step))
+                else:
+                    step = plan.send(self.scan(step))
+        except StopIteration as end:
+            answers: list[Answer] = end.value
+            return answers
 
     def scan(self, step: Scan) -> list[Answer]:
-        path, matching = self._request.filter, self._matching
-        if step.budget is None or path is None or self._rows is not self._cache.buckets:
-            return super().scan(step)
-        if matching is None:
-            self._cache.note_scans(self._session, path, len(step.rows))
-            return super().scan(step)
+        cache, path, matching = self._cache, self._request.filter, self._matching
+        is_own = self._rows is cache.buckets
+        if step.budget is None or path is None or not (is_own or step.by_fields):
+            return self.scan_on_server(step)
+        too_many = [Answer([], [], [], step.budget)] * len(step.rows)
+        is_few = cache.few_by_fields.get((path, step.budget)) if step.by_fields else True
+        if is_few is False or not is_own:
+            return too_many
+        if matching is None or is_few is None:
+            answers = self.scan_on_server(step)
+            if step.by_fields:
+                cache.note_few(path, step.budget, is_few := answers[0].seen < step.budget)
+            if is_few:
+                cache.note_scans(self._session, self._request, len(step.rows))
+            return answers
         if len(matching.ids) >= step.budget:
-            return [Answer([], [], [], step.budget)] * len(step.rows)
+            return too_many
         # An exact search of the rows that match finds what the scan would.
         exact, vectors = self._request._replace(recall=1), some_rows(self._vectors, step.rows)
-        arguments = self._session, self._definition, exact, vectors
-        answers = CachedBackend(self._cache, *arguments, rows=matching).run(
-            planner.plan(self._definition.index, exact, vectors)
-        )
-        if self._cache.matching(path) is not matching:  # another thread has seen a write
-            return super().scan(step)
+        answers = CachedSearch(cache, self._session, exact, vectors, matching).run()
+        if cache.matching(path) is not matching:  # another thread has seen a write
+            return self.scan_on_server(step)
         return [answer._replace(seen=len(matching.ids)) for answer in answers]
 
+    def scan_on_server(self, step: Scan) -> list[Answer]:
+        vectors, kind = (
+            some_rows(self._vectors, step.rows),
+            "by fields" if step.by_fields else "scan",
+        )
+        return server.serve(
+            self._session, self._definition, self._request, vectors, kind, step.budget
+        )
+
     def probe(self, step: Probe) -> list[Answer]:
-        rows, sketches, codes, shortlist, _ = step
+        rows, sketches, codes, shortlist = step
         with self._cache.lock:
             snapshot = self._cache.snapshot
             ctids, squares = self._rows.nearest(some_rows(sketches, rows), codes, shortlist)
@@ -96,7 +135,10 @@ class CachedBackend(SearchBackend):
         if len(rows) == 1 and ctids.size <= 3 * self._request.k + _SHORT_LIST:
             now, *answers = self._rerank_here(self._vectors[rows[0]], ctids, snapshot)
         else:
-            now, *answers = self._call(
+            now, *answers = server.call(
+                self._session,
+                self._definition,
+                self._request,
                 "rerank_ctids",
                 self._definition.generation,
                 self._cache.epoch,
@@ -116,7 +158,7 @@ class CachedBackend(SearchBackend):
 
     def _rerank_here(self, vector: Vectors, ctids: Ints, snapshot: str | None) -> list[Any]:
         """For one short list, a plain statement and a sort in Python beat PL/pgSQL."""
-        definition, (k, _, radius, path, _) = self._definition, self._request
+        definition, (k, _, radius, _, path, _) = self._definition, self._request
         live = definition.collection_id, definition.version, definition.generation
         asked = wire.vector(vector), wire.tid_array(ctids), path
         result = self._session.result("measure_ctids", (*live, self._cache.epoch, snapshot, *asked))

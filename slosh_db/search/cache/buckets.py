@@ -14,7 +14,9 @@ import numpy as np
 from slosh_db.base import forks
 from slosh_db.base.points import Ints
 from slosh_db.catalog.definition import Definition, Index
-from slosh_db.hashing.memory import MemoryBuckets, MemoryList
+from slosh_db.hashing.kmeans import KMeansHasher
+from slosh_db.hashing.memory import MemoryBuckets, MemoryList, MemoryTree
+from slosh_db.search.server import Request
 from slosh_db.storage import wire
 from slosh_db.storage.session import Encoded, Session
 
@@ -61,18 +63,28 @@ class BucketCache(Cache):
         super().__init__(definition, index)
         settings = index.hasher.settings
         self.buckets = MemoryBuckets(settings["sketch"], settings["buckets"])
+        assert isinstance(index.hasher, KMeansHasher)
+        self.tree = MemoryTree(index.hasher)
         self._width, self._most_matches = settings["sketch"], max(2000, index.size // 4)
         # By filter, until the next write: how often it needed a scan, and the rows that match it.
         self._scans: Counter[str] = Counter()
         self._matching: dict[str, MemoryList] = {}
+        # By filter and budget, likewise: whether the indexed fields show that few sets match.
+        self.few_by_fields: dict[tuple[str, int], bool] = {}
         self._room = 0
 
     def matching(self, path: str | None) -> MemoryList | None:
         """The rows that match a filter, if they are held."""
         return self._matching.get(path or "")
 
-    def note_scans(self, session: Session, path: str, count: int) -> None:
+    def note_few(self, path: str, budget: int, is_few: bool) -> None:
+        if len(self.few_by_fields) > _FILTERS_COUNTED:
+            self.few_by_fields = {}
+        self.few_by_fields[path, budget] = is_few
+
+    def note_scans(self, session: Session, request: Request, count: int) -> None:
         """Where scans keep being needed, holding the rows that match is cheaper."""
+        path = request.filter or ""
         with self.lock:
             if len(self._scans) > _FILTERS_COUNTED:
                 self._scans.clear()
@@ -86,7 +98,10 @@ class BucketCache(Cache):
             )
             # These may be newer than the cache's snapshot, but then the next rerank says so.
             found = session.run(
-                "matching_bucket_rows", filter=path, most=max(most, 0) + 1, **self.definition.scope
+                "matching_bucket_rows",
+                filter=request.where,
+                most=max(most, 0) + 1,
+                **self.definition.scope,
             )
             if 0 < len(found) <= most:
                 tids, sketches = zip(*found, strict=True)
@@ -94,7 +109,7 @@ class BucketCache(Cache):
 
     def _forget_filters(self) -> None:
         self._scans.clear()
-        self._matching = {}
+        self._matching, self.few_by_fields = {}, {}
 
     @staticmethod
     def least_bytes(index: Index) -> float:
@@ -116,7 +131,9 @@ class BucketCache(Cache):
             ctids = wire.read_tids(tids)
             if self.snapshot is not None:
                 self.buckets.remove(ctids)  # a deleted set may have had the ctid before
-            self.buckets.add(ctids, np.array(codes), wire.read_vectors(sketches))
+            self.buckets.add(
+                ctids, self.tree.hasher.numbers(np.array(codes)), wire.read_vectors(sketches)
+            )
             if self.buckets.bytes > room:
                 return False
         return True

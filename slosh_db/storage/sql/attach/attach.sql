@@ -39,6 +39,19 @@ BEGIN
     RETURN NULL;
 END $$;
 
+CREATE OR REPLACE FUNCTION slosh._add_triggers(source regclass, options jsonb)
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    name text := slosh._trigger_name(options ->> 'collection');
+BEGIN
+    EXECUTE format(
+        'CREATE CONSTRAINT TRIGGER %I AFTER INSERT OR UPDATE OR DELETE ON %s '
+        'FOR EACH ROW EXECUTE FUNCTION slosh._follow(%L)', name, source, options);
+    PERFORM slosh._add_owner_trigger(source, name, options);
+    PERFORM slosh._add_truncate_trigger(part, replace(name, '_rows_', '_truncate_'), options)
+    FROM (SELECT source UNION SELECT relid FROM pg_partition_tree(source)) AS parts (part);
+END $$;
+
 CREATE OR REPLACE FUNCTION slosh._add_owner_trigger(source regclass, partner text, options jsonb)
 RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
@@ -122,13 +135,8 @@ BEGIN
         PERFORM slosh._refuse('%s', problem);
     END IF;
     PERFORM slosh.detach(collection);
-
-    EXECUTE format(
-        'CREATE TRIGGER %I AFTER INSERT OR UPDATE OR DELETE ON %s '
-        'FOR EACH ROW EXECUTE FUNCTION slosh._follow(%L)', 'slosh_rows_' || target.id, source, options);
-    PERFORM slosh._add_owner_trigger(source, 'slosh_rows_' || target.id, options);
-    PERFORM slosh._add_truncate_trigger(part, 'slosh_truncate_' || target.id, options)
-    FROM (SELECT source UNION SELECT relid FROM pg_partition_tree(source)) AS parts (part);
+    PERFORM slosh._adopt_fields(target, coalesce(metadata_columns, '{}'));
+    PERFORM slosh._add_triggers(source, options);
     PERFORM slosh._watch_partitions(source);
     -- The lock keeps a refit from switching to an embedding that the triggers cannot compute.
     PERFORM pg_advisory_xact_lock_shared(slosh._lock_class('write'), target.id);
@@ -138,7 +146,7 @@ BEGIN
         RAISE WARNING 'a crash empties the unlogged table %, and its sets would stay', source
             USING HINT = 'Run slosh check --repair after a crash.';
     END IF;
-    IF slosh._distributed() AND slosh._has_policy(collection) THEN
+    IF slosh._distributed() AND slosh._has_policy(target) THEN
         RAISE WARNING 'on Citus, row-level security does not cover the tables in the schema slosh';
     END IF;
     IF backfill THEN

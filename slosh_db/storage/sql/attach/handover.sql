@@ -62,7 +62,7 @@ BEGIN
               AND partner.tgname || '_as_owner' = TG_NAME
               AND partner.tgfoid = 'slosh._follow()'::regprocedure
         ) OR (slosh._attachment(TG_ARGV[0])).source IS DISTINCT FROM slosh._source_of(TG_RELID, TG_NAME)
-          OR NOT (starts_with(handed, '[') OR slosh._has_policy(TG_ARGV[0]))
+          OR NOT (starts_with(handed, '[') OR slosh._has_policy(slosh._collection(TG_ARGV[0])))
           OR NOT (slosh._session_may('INSERT', 'slosh.sets') OR has_table_privilege(
               (SELECT relowner FROM pg_class WHERE oid = TG_RELID), 'slosh.sets', 'INSERT'))
         THEN

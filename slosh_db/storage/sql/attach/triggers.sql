@@ -107,6 +107,13 @@ BEGIN
     IF restoring AND NOT EXISTS (SELECT FROM slosh.collections c WHERE c.name = collection) THEN
         PERFORM set_config(slosh._handover_setting(collection), '', true);
         RETURN;
+    ELSIF trigger_name <> slosh._trigger_name(collection) THEN
+        -- Searches would not find this table, nor obey its policies.
+        IF NOT (slosh._collection(collection)).old_triggers THEN
+            RAISE object_not_in_prerequisite_state USING
+                MESSAGE = format('the trigger on %s was renamed, or is of an earlier release', source),
+                HINT = 'Call slosh.attach again.';
+        END IF;
     END IF;
     BEGIN
         IF operation <> 'INSERT' THEN

@@ -4,6 +4,7 @@
 -- dumps and drops. Their one argument is a JSON object of options: the collection, the columns,
 -- and an id that marks the sets which came from the table.
 
+-- All our triggers. No search and no write reads this, as its cost grows with their number.
 CREATE OR REPLACE FUNCTION slosh._triggers()
 RETURNS TABLE (source regclass, name name, per_row boolean, inherited boolean, options jsonb)
 LANGUAGE sql STABLE AS $$
@@ -16,22 +17,50 @@ LANGUAGE sql STABLE AS $$
       AND NOT (SELECT pg_is_other_temp_schema(relnamespace) FROM pg_class WHERE oid = t.tgrelid)
 $$;
 
+-- The trigger for rows is a constraint trigger only because PostgreSQL has an index on those names.
+CREATE OR REPLACE FUNCTION slosh._trigger_name(collection text)
+RETURNS name LANGUAGE sql STABLE AS $$
+    SELECT ('slosh_rows_' || left(encode(sha256(convert_to(collection, 'UTF8')), 'hex'), 16))::name
+$$;
+
+-- The tables that have a collection's trigger, which are one or none unless a table was cloned.
+CREATE OR REPLACE FUNCTION slosh._sources(
+    collection slosh.collections, OUT sources regclass[], OUT options jsonb
+) LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    wanted name := slosh._trigger_name(collection.name);
+    argument bytea;
+BEGIN
+    SELECT array_agg(t.tgrelid), (array_agg(t.tgargs))[1] INTO sources, argument
+    FROM pg_constraint c JOIN pg_trigger t ON t.tgconstraint = c.oid
+    WHERE c.conname = wanted AND t.tgparentid = 0 AND t.tgfoid = 'slosh._follow()'::regprocedure
+      AND NOT pg_is_other_temp_schema(c.connamespace);
+    options := convert_from(rtrim(argument, '\x00'), 'UTF8');
+    IF collection.old_triggers THEN
+        SELECT array_agg(t.source), (array_agg(t.options))[1] INTO sources, options
+        FROM slosh._triggers() t
+        WHERE t.per_row AND NOT t.inherited AND t.options ->> 'collection' = collection.name;
+    END IF;
+END $$;
+
 -- NULLs if the collection follows no table.
 CREATE OR REPLACE FUNCTION slosh._attachment(collection text, OUT source regclass, OUT options jsonb)
 LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
-    sources regclass[];
+    stored slosh.collections;
+    attached record;
 BEGIN
-    SELECT array_agg(t.source), (array_agg(t.options))[1] INTO sources, options
-    FROM slosh._triggers() t
-    WHERE t.per_row AND NOT t.inherited AND t.options ->> 'collection' = collection;
-    IF cardinality(sources) > 1 THEN
+    SELECT * INTO stored FROM slosh.collections c WHERE c.name = collection;
+    stored.name := collection;
+    attached := slosh._sources(stored);
+    IF cardinality(attached.sources) > 1 THEN
         RAISE object_not_in_prerequisite_state USING
             MESSAGE = format('collection %s has triggers on several tables: %s',
-                             slosh._quoted(collection), array_to_string(sources, ', ')),
+                             slosh._quoted(collection), array_to_string(attached.sources, ', ')),
             HINT = 'Detach it, and attach the right table again.';
     END IF;
-    source := sources[1];
+    source := attached.sources[1];
+    options := attached.options;
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._attachment_id(options jsonb)
@@ -48,20 +77,28 @@ $$;
 CREATE OR REPLACE FUNCTION slosh._may_read(source regclass, options jsonb)
 RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN has_schema_privilege((SELECT relnamespace FROM pg_class WHERE oid = source), 'USAGE')
-        AND (has_table_privilege(source, 'SELECT') OR true = ALL (
-            SELECT has_column_privilege(source, name, 'SELECT')
-            FROM unnest(slosh._attached_columns(options)) name));
+    IF NOT has_schema_privilege((SELECT relnamespace FROM pg_class WHERE oid = source), 'USAGE') THEN
+        RETURN false;
+    ELSIF has_table_privilege(source, 'SELECT') THEN
+        RETURN true;
+    END IF;
+    RETURN true = ALL (
+        SELECT has_column_privilege(source, name, 'SELECT') FROM unnest(slosh._attached_columns(options)) name);
 END $$;
 
--- The unique index that makes a column a key, and how SQL finds a key through it.
+-- The unique index that makes a column a key, and how SQL finds a key through it. Under
+-- row-level security only a leakproof operator can use an index, as those of the usual types are.
 CREATE OR REPLACE FUNCTION slosh._key_index(
-    source regclass, key_column text, OUT immediate boolean, OUT type text, OUT equals text
+    source regclass, key_column text, OUT immediate boolean, OUT type text, OUT equals text,
+    OUT leakproof_type text
 ) LANGUAGE plpgsql STABLE AS $$
 BEGIN
     SELECT i.indimmediate, format_type(a.atttypid, -1),
-           format('OPERATOR(%s.=)', c.opcnamespace::regnamespace)
-    INTO immediate, type, equals
+           format('OPERATOR(%s.=)', c.opcnamespace::regnamespace),
+           CASE WHEN c.opcdefault AND c.opcintype = ANY (
+               '{int2,int4,int8,text,bpchar,uuid,bytea,date,timestamp,timestamptz}'::regtype[])
+           THEN format_type(c.opcintype, -1) END
+    INTO immediate, type, equals, leakproof_type
     FROM pg_index i
     JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = i.indkey[0]
     JOIN pg_opclass c ON c.oid = i.indclass[0]
@@ -84,7 +121,7 @@ BEGIN
     RETURN format(
         'NULL::integer AS collection_id, t.%I::text COLLATE "C" AS key, '
         'jsonb_build_object(%s) AS metadata, t.%I::float8[] AS points, %s::float8[] AS weights, '
-        '%s::bigint AS attachment, NULL::real[] AS points32',
+        '%s::bigint AS attachment, NULL::real[] AS points32, NULL::timestamptz AS stored_at',
         options ->> 'key',
         (SELECT string_agg(format('%L, t.%I', name, name), ', ')
          FROM jsonb_array_elements_text(options -> 'metadata') name),

@@ -1,14 +1,5 @@
 -- An index of the family Postings: building it and reading it. See slosh_db/hashing/postings.py.
 
-CREATE OR REPLACE FUNCTION slosh._index_row(index_id integer, matrix text)
-RETURNS vector LANGUAGE plpgsql STABLE AS $$
-#variable_conflict use_variable
-BEGIN
-    RETURN (
-        SELECT m.numbers FROM slosh.index_vectors m
-        WHERE m.index_id = index_id AND m.matrix = matrix);
-END $$;
-
 CREATE OR REPLACE FUNCTION slosh._train_postings(
     sample vector[], OUT radii vector, OUT shares vector, OUT outside_means vector, OUT concentrated boolean
 ) LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
@@ -91,7 +82,7 @@ CREATE OR REPLACE FUNCTION slosh._build_postings(
 ) LANGUAGE plpgsql AS $$
 DECLARE
     owner integer := collection.id;
-    total bigint := slosh._size(collection.id);
+    total bigint := (slosh._counts(collection.id)).size;
     sample vector[] := slosh._sampled_vectors(
         collection, greatest(total, 1), least(ceil(16 * sqrt(total))::bigint, 15000), 1);
     trained record;

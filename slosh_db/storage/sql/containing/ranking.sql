@@ -178,7 +178,12 @@ BEGIN
     END IF;
 
     whole := true;
-    keys := ARRAY(SELECT slosh._matching_keys(collection, filter, allowed));
+    IF allowed IS NULL THEN
+        keys := ARRAY(SELECT slosh._scanned_keys(collection, filter));
+    ELSE
+        keys := ARRAY(SELECT v.key FROM slosh.vectors v WHERE v.collection_id = collection.id AND v.key = ANY (allowed)
+          AND v.generation = collection.generation AND (filter IS NULL OR v.metadata @? filter));
+    END IF;
     IF approximate THEN
         estimated := slosh._part_estimates(collection, summary, keys, NULL);
         whole := cardinality(keys) <= 100 * hits;

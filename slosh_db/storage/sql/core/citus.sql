@@ -31,9 +31,10 @@ BEGIN
         PERFORM create_reference_table('slosh.' || name);
     END LOOP;
     PERFORM create_distributed_table('slosh.sets', 'key', shard_count => shards);
-    PERFORM create_distributed_table('slosh.vectors', 'key', colocate_with => 'slosh.sets');
-    PERFORM create_distributed_table('slosh.buckets', 'key', colocate_with => 'slosh.sets');
-    FOREACH name IN ARRAY '{sets,vectors,buckets}'::text[] LOOP
+    FOREACH name IN ARRAY '{vectors,buckets,field_values}'::text[] LOOP
+        PERFORM create_distributed_table('slosh.' || name, 'key', colocate_with => 'slosh.sets');
+    END LOOP;
+    FOREACH name IN ARRAY '{sets,vectors,buckets,field_values}'::text[] LOOP
         PERFORM truncate_local_data_after_distributing_table('slosh.' || name);
     END LOOP;
     RETURN true;

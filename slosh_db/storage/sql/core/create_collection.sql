@@ -18,7 +18,7 @@ END $$;
 
 -- An existing collection must agree with each option that is given.
 CREATE OR REPLACE FUNCTION slosh._check_agrees(
-    existing slosh.collections, dim integer, mode text, preset text
+    existing slosh.collections, dim integer, mode text, preset text, fields text[]
 ) RETURNS void LANGUAGE plpgsql STABLE AS $$
 BEGIN
     PERFORM slosh._refuse(
@@ -28,14 +28,15 @@ BEGIN
         ('dim', existing.dim::text, dim::text, true),
         ('preset', slosh._shown(existing.preset), slosh._shown(nullif(preset, 'none')),
          preset IS NOT NULL),
-        ('normalize', slosh._shown(existing.normalize), slosh._shown(mode), mode IS NOT NULL)
+        ('normalize', slosh._shown(existing.normalize), slosh._shown(mode), mode IS NOT NULL),
+        ('fields', to_json(slosh._wanted_fields(existing))::text, to_json(fields)::text, fields IS NOT NULL)
     ) AS options (option, stored, given, is_given)
     WHERE is_given AND given <> stored;
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh.create_collection(
     name text, dim integer, "normalize" text DEFAULT NULL, preset text DEFAULT NULL,
-    exist_ok boolean DEFAULT false
+    exist_ok boolean DEFAULT false, fields text[] DEFAULT NULL
 ) RETURNS boolean LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 DECLARE
@@ -59,20 +60,22 @@ BEGIN
     PERFORM slosh._check_choice('preset', chosen, '{shapes,rotated-shapes,features,tracks,parts}'),
             slosh._check_choice('normalize', "normalize", '{center,unit,lonlat}');
     settings := slosh._preset_embedding(chosen, dim, "normalize");
+    fields := slosh._checked_fields(fields);
 
     -- Looking first needs no right to write. Another session may take the name, or drop it,
     -- meanwhile.
     WHILE created IS NULL LOOP
         SELECT * INTO existing FROM slosh.collections c WHERE c.name = name;
         IF FOUND AND exist_ok THEN
-            PERFORM slosh._check_agrees(existing, dim, "normalize", preset);
+            PERFORM slosh._check_agrees(existing, dim, "normalize", preset, fields);
             RETURN false;
         ELSIF FOUND THEN
             RAISE duplicate_object USING
                 MESSAGE = format('collection %s already exists', slosh._quoted(name));
         END IF;
-        INSERT INTO slosh.collections AS c (name, dim, "normalize", preset, embedding, hashing)
-        VALUES (name, dim, "normalize", chosen, settings, family)
+        INSERT INTO slosh.collections AS c (
+            name, dim, "normalize", preset, embedding, hashing, fields, indexed_fields)
+        VALUES (name, dim, "normalize", chosen, settings, family, fields, coalesce(fields, '{}'))
         ON CONFLICT DO NOTHING RETURNING c.id INTO created;
     END LOOP;
 
@@ -82,7 +85,7 @@ BEGIN
     RETURN true;
 END $$;
 
-COMMENT ON FUNCTION slosh.create_collection(text, integer, text, text, boolean) IS
+COMMENT ON FUNCTION slosh.create_collection(text, integer, text, text, boolean, text[]) IS
     'Creates a collection for points of dim coordinates, and returns whether it did. With '
-    'exist_ok, one of that name is kept if it agrees with the options that are given. NORMALIZE is '
-    'a keyword of SQL, so the name of that argument needs double quotes.';
+    'exist_ok, one of that name is kept if it agrees with the options that are given. fields are '
+    'the metadata fields to index for filters. NORMALIZE is a keyword of SQL, so the name of that argument needs double quotes.';

@@ -13,16 +13,17 @@ END $$;
 
 -- Joins terms in groups of 100, which keeps a long list from nesting deeply in the parser.
 CREATE OR REPLACE FUNCTION slosh._joined(terms text[], operator text)
-RETURNS text LANGUAGE sql IMMUTABLE AS $$
-    SELECT coalesce(
-        '(' || string_agg(part, operator) || ')',
-        CASE operator WHEN ' && ' THEN '1 == 1' ELSE '1 == 0' END)
-    FROM (
-        SELECT '(' || string_agg(term, operator) || ')'
-        FROM unnest(terms) WITH ORDINALITY AS t (term, i)
-        GROUP BY i / 100
-    ) AS parts (part)
-$$;
+RETURNS text LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    IF terms = '{}' THEN
+        RETURN CASE operator WHEN ' && ' THEN '1 == 1' ELSE '1 == 0' END;
+    ELSIF cardinality(terms) > 100 THEN
+        terms := ARRAY(
+            SELECT '(' || string_agg(term, operator) || ')'
+            FROM unnest(terms) WITH ORDINALITY AS t (term, i) GROUP BY i / 100);
+    END IF;
+    RETURN '(' || array_to_string(terms, operator) || ')';
+END $$;
 
 CREATE OR REPLACE FUNCTION slosh._conditions(filter jsonb, depth integer)
 RETURNS text LANGUAGE plpgsql STABLE AS $$

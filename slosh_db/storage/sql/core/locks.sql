@@ -25,7 +25,8 @@ RETURNS slosh.collections LANGUAGE plpgsql AS $$
 DECLARE
     collection slosh.collections;
 BEGIN
-    PERFORM pg_advisory_xact_lock_shared(slosh._lock_class('write'), collection_id);
+    PERFORM pg_advisory_xact_lock_shared(slosh._lock_class('write'), collection_id),
+            set_config('slosh.focus', collection_id::text, true);
     SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id;
     IF collection.unit IS NULL THEN
         -- First writes take turns, since one of them fixes the origin.

@@ -1,5 +1,35 @@
 -- What schema/install.sql does to stored data, once the functions are in place.
 
+-- Puts today's triggers in place of an earlier release's, with the same state and comment. That takes
+-- the table's owner. Otherwise the old ones stay, and are found by looking through all triggers.
+CREATE OR REPLACE FUNCTION slosh._renew_triggers(source regclass, old_name name, options jsonb)
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    collection text := options ->> 'collection';
+    new_name text := slosh._trigger_name(collection);
+    statements text[] := ARRAY(
+        SELECT unnest(ARRAY[
+            format('COMMENT ON TRIGGER %I ON %s IS %L', name, source, obj_description(oid, 'pg_trigger')),
+            CASE WHEN tgenabled <> 'O' THEN format('ALTER TABLE %s %s TRIGGER %I', source,
+                '{"D": "DISABLE", "R": "ENABLE REPLICA", "A": "ENABLE ALWAYS"}'::jsonb ->> tgenabled::text,
+                name) END])
+        FROM (VALUES (old_name::text, new_name), (old_name || '_as_owner', new_name || '_as_owner'),
+                     (replace(old_name, '_rows_', '_truncate_'), replace(new_name, '_rows_', '_truncate_'))
+             ) AS names (old, name)
+        JOIN pg_trigger ON tgrelid = source AND tgname = old);
+    statement text;
+BEGIN
+    PERFORM slosh._attachment(collection); -- refuses one that is on several tables
+    PERFORM slosh.detach(collection);
+    PERFORM slosh._add_triggers(source, options);
+    FOREACH statement IN ARRAY array_remove(statements, NULL) LOOP
+        EXECUTE statement;
+    END LOOP;
+EXCEPTION WHEN insufficient_privilege OR object_not_in_prerequisite_state OR no_data_found THEN
+    RAISE WARNING 'the triggers on table % could not be renewed: %', source, SQLERRM USING HINT =
+        'They still work. Attach it again, or its searches slow down with each attached table.';
+END $$;
+
 -- Triggers of revision 0001 have no id, which counts as 0, and no partner for row-level security.
 CREATE OR REPLACE FUNCTION slosh._upgrade_attachments()
 RETURNS void LANGUAGE plpgsql AS $$
@@ -36,6 +66,21 @@ BEGIN
                 'check can tell which sets are its own.';
         END;
     END LOOP;
+
+    PERFORM slosh._renew_triggers(t.source, t.name, t.options)
+    FROM (SELECT * FROM slosh._triggers() ORDER BY source) t
+    WHERE t.per_row AND NOT t.inherited AND t.name <> slosh._trigger_name(t.options ->> 'collection');
+END $$;
+
+-- Marks the collections whose triggers cannot be found by their name.
+CREATE OR REPLACE FUNCTION slosh._mark_old_triggers()
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    names text[] := ARRAY(
+        SELECT t.options ->> 'collection' FROM slosh._triggers() t
+        WHERE t.per_row AND t.name <> slosh._trigger_name(t.options ->> 'collection'));
+BEGIN
+    UPDATE slosh.collections SET old_triggers = name = ANY (names);
 END $$;
 
 -- Dropping pgvector, as DROP SCHEMA public CASCADE does, takes every vector column with it.
@@ -54,7 +99,8 @@ BEGIN
     UPDATE slosh.collections SET index_id = NULL;
     ALTER TABLE slosh.vectors ADD embedding vector NOT NULL,
         ALTER embedding SET STORAGE MAIN, ALTER embedding SET STATISTICS 0;
-    ALTER TABLE slosh.index_vectors ADD numbers vector NOT NULL, ALTER numbers SET STORAGE MAIN;
+    ALTER TABLE slosh.index_vectors ADD numbers vector, ALTER numbers SET STORAGE MAIN,
+        ADD members vector[], ALTER members SET STORAGE EXTERNAL, ALTER members SET STATISTICS 0;
     ALTER TABLE slosh.buckets ADD sketch vector,
         ALTER sketch SET STORAGE PLAIN, ALTER sketch SET STATISTICS 0;
     ALTER TABLE slosh.collection_arrays ADD IF NOT EXISTS rows vector[],

@@ -38,27 +38,36 @@ CREATE OR REPLACE FUNCTION slosh._declare(collection text, declaration text)
 RETURNS void LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 BEGIN
     EXECUTE format(
-        'COMMENT ON TRIGGER %I ON %s IS %L', 'slosh_rows_' || (slosh._collection(collection)).id,
-        (slosh._attachment(collection)).source, 'Declared as ' || declaration);
+        'COMMENT ON TRIGGER %I ON %s IS %L', t.name, t.source, 'Declared as ' || declaration)
+    FROM slosh._triggers() t
+    WHERE t.per_row AND NOT t.inherited AND t.options ->> 'collection' = collection;
 END $$;
 
 -- Each collection as JSON, with any table that it follows and what its model declared.
 CREATE OR REPLACE FUNCTION slosh._described(only_name text)
 RETURNS SETOF text LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    one slosh.collections;
+    chosen slosh.collections[];
 BEGIN
+    -- Citus cannot hand a whole row of its tables to a function.
+    FOR one IN SELECT * FROM slosh.collections WHERE only_name IS NULL OR name = only_name LOOP
+        chosen := chosen || one;
+    END LOOP;
     RETURN QUERY
     SELECT json_build_object(
         'name', c.name, 'dim', c.dim, 'preset', c.preset, 'normalize', c.normalize,
         'embedding', c.embedding, 'hashing', c.hashing, 'refitted', c.generation > 0,
+        'fields', slosh._wanted_fields(c),
         'source', t.source::oid::bigint, 'schema', n.nspname, 'table', r.relname, 'columns', t.options,
         'declared', substring(obj_description(g.oid, 'pg_trigger') FROM '^Declared as (\{.*\})$')::json
     )::text
-    FROM slosh.collections c
+    FROM unnest(chosen) c
     LEFT JOIN slosh._triggers() t ON t.per_row AND NOT t.inherited AND t.options ->> 'collection' = c.name
     LEFT JOIN pg_trigger g ON g.tgrelid = t.source AND g.tgname = t.name
     LEFT JOIN pg_class r ON r.oid = t.source
     LEFT JOIN pg_namespace n ON n.oid = r.relnamespace
-    WHERE only_name IS NULL OR c.name = only_name ORDER BY c.id;
+    ORDER BY c.id;
 END $$;
 
 -- How many sets were stored directly, and not copied from a table.
@@ -80,7 +89,7 @@ DECLARE
 BEGIN
     SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id AND c.name = name;
     IF FOUND THEN
-        SELECT d.refit OR d.rebuild INTO due
+        SELECT d.refit OR d.rebuild OR d.fields INTO due
         FROM slosh._due(collection, slosh._learns_in_sql(collection.embedding)) d;
         under_way := EXISTS (SELECT FROM slosh._rebuilders(collection_id));
     END IF;

@@ -6,6 +6,9 @@ INSERT INTO slosh.indexes (id, collection_id, family, settings, calibration, siz
 VALUES (
     %(index)s, %(collection)s, %(family)s, %(settings)s::jsonb, %(calibration)s::jsonb, %(size)s);
 
+-- name: add_members
+SELECT slosh._add_members(%(index)s::integer, %(matrix)s, %(position)s::integer, %(numbers)b::real[]);
+
 -- name: delete_bucket_rows
 SELECT slosh._delete_bucket_rows(%(index)s, %(keys)s::text[]);
 
@@ -33,10 +36,23 @@ SELECT slosh._delete_leftovers(slosh._collection(%(name)s), wait => true)
 WHERE NOT slosh._restricted(%(collection)s::integer);
 
 -- name: analyze
-ANALYZE (SKIP_LOCKED) slosh.sets, slosh.vectors, slosh.buckets, slosh.index_vectors;
+ANALYZE (SKIP_LOCKED) slosh.sets, slosh.vectors, slosh.buckets, slosh.index_vectors, slosh.field_values;
 
 -- name: reindex_in_sql
 SELECT slosh.reindex(%(name)s, %(if_needed)s);
+
+-- name: wanted_fields
+SELECT to_json(coalesce(
+    slosh._checked_fields(%(fields)s::text[]), slosh._wanted_fields(slosh._collection(%(name)s))))::text;
+
+-- name: index_fields
+SELECT slosh._index_fields(%(collection)s::integer, %(fields)s::text[], %(keys)s::text[]);
+
+-- name: remember_fields
+SELECT slosh._remember_fields(%(collection)s::integer, slosh._checked_fields(%(fields)s::text[]));
+
+-- name: switch_fields
+SELECT slosh._switch_fields(%(collection)s::integer, %(chosen)s::text[], %(fields)s::text[]);
 
 -- name: delete_later_vectors
 -- What a refit left that was killed between its two commits.
@@ -53,5 +69,5 @@ DELETE FROM slosh.collection_arrays WHERE collection_id = %(collection)s;
 -- name: switch_encoder
 UPDATE slosh.collections
 SET embedding = %(embedding)s::jsonb, normalize = %(normalize)s, preset = %(preset)s,
-    unit = %(unit)s, fitted_on = %(fitted_on)s, generation = %(generation)s
+    unit = %(unit)s, fitted_on = %(fitted_on)s, fitted_at = now(), generation = %(generation)s
 WHERE id = %(collection)s;

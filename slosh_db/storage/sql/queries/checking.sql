@@ -32,3 +32,6 @@ SELECT EXISTS (SELECT FROM slosh.sets WHERE collection_id = %(collection)s)
 -- name: attachment_problem
 SELECT slosh._attachment_problem(source, options) FROM slosh._attachment(%(name)s)
 WHERE source IS NOT NULL;
+
+-- name: unindexed_keys
+SELECT slosh._unindexed_keys(slosh._collection(%(name)s), %(keys)s::text[], %(metadata)s::jsonb[]);

@@ -6,7 +6,7 @@ SELECT (slosh._collection(%(name)s)).id;
 
 -- name: collection
 SELECT version, dim, normalize, embedding::text, hashing::text, preset, unit, generation, fitted_on,
-       index_id
+       index_id, to_json(indexed_fields)::text
 FROM slosh.collections WHERE id = %(collection)s AND name = %(name)s;
 
 -- name: schema_checksum
@@ -19,14 +19,14 @@ SELECT name, array_send(numbers) FROM slosh.collection_arrays WHERE collection_i
 SELECT slosh._store_array(%(collection)s::integer, %(name)s, %(numbers)b);
 
 -- name: fix_unit
-UPDATE slosh.collections SET unit = %(unit)s, fitted_on = %(fitted_on)s, version = DEFAULT
+UPDATE slosh.collections SET unit = %(unit)s, fitted_on = %(fitted_on)s, fitted_at = now(), version = DEFAULT
 WHERE id = %(collection)s;
 
 -- name: drop_collection
 SELECT slosh.drop_collection(%(name)s);
 
 -- name: size
-SELECT slosh._size(%(collection)s::integer);
+SELECT size FROM slosh._counts(%(collection)s::integer);
 
 -- name: count
 SELECT slosh.count(%(name)s, %(filter)s::jsonb);
@@ -42,5 +42,6 @@ SELECT family, settings::text, calibration::text, size, built_at
 FROM slosh.indexes WHERE id = %(index)s;
 
 -- name: index_vectors
-SELECT matrix, {vector}.vector_send(numbers) FROM slosh.index_vectors
-WHERE index_id = %(index)s ORDER BY matrix, position;
+SELECT matrix, coalesce(cardinality(members), 1), coalesce(
+    {vector}.vector_send(numbers), (SELECT string_agg({vector}.vector_send(one), '') FROM unnest(members) one))
+FROM slosh.index_vectors WHERE index_id = %(index)s ORDER BY matrix, position;

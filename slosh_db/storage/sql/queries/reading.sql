@@ -10,7 +10,7 @@ FROM slosh.sets WHERE collection_id = %(collection)s ORDER BY key;
 
 -- name: matching_keys
 SELECT key
-FROM slosh._matching_keys(slosh._collection(%(name)s), slosh._filter(%(filter)s::jsonb), NULL) key
+FROM slosh._matching_keys(slosh._collection(%(name)s), %(filter)s::jsonb, NULL) key
 ORDER BY key COLLATE "C";
 
 -- name: some_keys

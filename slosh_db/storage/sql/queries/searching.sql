@@ -1,8 +1,8 @@
 -- name: filter
 SELECT slosh._filter(%(filter)s::jsonb)::text;
 
--- name: run_steps
-SELECT slosh._run_steps($1, $2, $3, $4, $5, $6, $7, $8, $9, $10);
+-- name: serve
+SELECT slosh._serve($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12);
 
 -- name: rerank_ctids
 SELECT slosh._rerank_ctids($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12);
@@ -12,6 +12,7 @@ SELECT slosh._rerank_ctids($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12);
 SELECT {vector}.l2_distance(embedding, $6),
        CASE WHEN $8::jsonpath IS NULL OR metadata @? $8 THEN key END, metadata::text
 FROM slosh.vectors WHERE ctid = ANY ($7) AND collection_id + 0 = $1 AND generation + 0 = $3
+  AND (SELECT slosh._focus($1)) IS NOT NULL
 UNION ALL
 SELECT NULL,
        CASE WHEN slosh._epoch() IS DISTINCT FROM $4 THEN 'changed'
@@ -21,10 +22,10 @@ SELECT NULL,
 -- name: snapshot
 -- A logical subscriber's rows carry another server's transaction ids, so it has no epoch. Nor has
 -- a collection with a policy, since what a role sees of it may change with each statement.
-SELECT (SELECT slosh._epoch() WHERE NOT slosh._has_policy(%(name)s) AND NOT EXISTS (
-            SELECT FROM pg_subscription_rel WHERE srrelid = 'slosh.buckets'::regclass)),
-       pg_current_snapshot()::text,
-       (SELECT version FROM slosh.collections WHERE id = %(collection)s);
+SELECT CASE WHEN NOT slosh._has_policy(collection) AND NOT EXISTS (
+           SELECT FROM pg_subscription_rel WHERE srrelid = 'slosh.buckets'::regclass) THEN slosh._epoch() END,
+       pg_current_snapshot()::text, collection.version
+FROM slosh._collection_by_id(%(collection)s::integer) collection;
 
 -- name: all_bucket_rows
 -- LATERAL, because with stale statistics a join would compare all pairs.
@@ -47,10 +48,12 @@ LATERAL (
 -- name: matching_bucket_rows
 SELECT tidsend(v.ctid), {vector}.vector_send(b.sketch)
 FROM (
-    SELECT ctid, key FROM slosh.vectors
-    WHERE collection_id = %(collection)s AND generation = %(generation)s
-      AND metadata @? %(filter)s::jsonpath
+    SELECT key FROM slosh._matching_keys(slosh._collection(%(name)s), %(filter)s::jsonb, NULL) key
     LIMIT %(most)s
+) m,
+LATERAL (
+    SELECT ctid, key FROM slosh.vectors
+    WHERE collection_id = %(collection)s AND key = m.key AND generation = %(generation)s OFFSET 0
 ) v,
 LATERAL (SELECT sketch FROM slosh.buckets WHERE key = v.key AND index_id + 0 = %(index)s OFFSET 0) b;
 

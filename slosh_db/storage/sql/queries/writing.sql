@@ -30,6 +30,9 @@ SELECT slosh.remove(%(name)s::text, %(keys)s::text[]);
 -- name: remove_matching
 SELECT slosh.remove(%(name)s::text, %(filter)s::jsonb);
 
+-- name: update_fields
+SELECT slosh._update_fields(slosh._collection(%(name)s), %(keys)s::text[]);
+
 -- name: note_written
 SELECT slosh._note_written(%(collection)s, %(keys)s::text[]);
 

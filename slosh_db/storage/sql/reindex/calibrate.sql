@@ -5,7 +5,7 @@
 CREATE OR REPLACE FUNCTION slosh._exact_params(k integer)
 RETURNS jsonb LANGUAGE sql STABLE AS $$
     SELECT jsonb_build_object(
-        'k', k, 'recall', 1, 'probes', 8, 'shortlist', 2 * k + 8, 'probe_ratio', NULL,
+        'k', k, 'recall', 1, 'groups', 2, 'probes', 8, 'shortlist', 2 * k + 8, 'probe_ratio', NULL,
         'second_pass_ratio', 0, 'sketch_ratio', 1, 'median_radius', 0)
 $$;
 
@@ -42,13 +42,13 @@ RETURNS float8 LANGUAGE sql IMMUTABLE AS $$
     FROM (SELECT share * cardinality(ratios)) AS t (expected)
 $$;
 
--- The parameters for one k, by recall. Each matrix has a row for each query. The first three
--- describe its neighbours, nearest first, and `probe_costs` its cheapest buckets.
+-- The parameters for one k, by recall. Each matrix has a row for each query. The first four
+-- describe its neighbours, nearest first, and the next two its cheapest buckets and groups.
 -- `others` are its sorted sketch distances from a sample of all `count` sets.
 -- `wider` holds the parameters of the next larger k.
 CREATE OR REPLACE FUNCTION slosh._measured_params(
-    k integer, distances float8[], sketched float8[], costs float8[], probe_costs float8[],
-    norms float8[], others float8[], count bigint, wider jsonb
+    k integer, distances float8[], sketched float8[], costs float8[], own_group_costs float8[],
+    probe_costs float8[], group_costs float8[], norms float8[], others float8[], count bigint, wider jsonb
 ) RETURNS jsonb LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     exact jsonb := slosh._exact_params(k);
@@ -59,10 +59,13 @@ BEGIN
     WITH queries AS MATERIALIZED (
         SELECT radius, ARRAY(SELECT others[q][generate_subscripts(others, 2)]) AS sampled,
             ARRAY(SELECT costs[q][generate_series(1, k)] / radius ^ 2 ORDER BY 1) AS cost_ratios,
+            ARRAY(SELECT own_group_costs[q][generate_series(1, k)] / radius ^ 2) AS own_group_ratios,
             ARRAY(SELECT sketched[q][generate_series(1, k)] / radius) AS sketch_ratios,
             ARRAY(SELECT sketched[q][generate_series(1, {NEIGHBORS})] / radius ORDER BY 1) AS rivals,
             ARRAY(SELECT probe_costs[q][generate_subscripts(probe_costs, 2)] / radius ^ 2)
-                AS probe_ratios
+                AS probe_ratios,
+            ARRAY(SELECT group_costs[q][generate_subscripts(group_costs, 2)] / radius ^ 2)
+                AS group_ratios
         FROM generate_subscripts(norms, 1) q, LATERAL (SELECT distances[q][k]) AS t (radius)
         -- Duplicates are always found, so they say nothing about other queries.
         WHERE radius > {ROUNDING} * norms[q]
@@ -70,7 +73,11 @@ BEGIN
         SELECT recall,
             slosh._exceeded_by(
                 ARRAY(SELECT unnest(cost_ratios) FROM queries ORDER BY 1),
-                {BUCKET_MISSES} * (1 - recall)) AS probe_ratio,
+                (1 - {GROUP_MISSES}) * {BUCKET_MISSES} * (1 - recall)) AS probe_ratio,
+            coalesce(slosh._exceeded_by(
+                ARRAY(SELECT unnest(own_group_ratios) FROM queries ORDER BY 1),
+                {GROUP_MISSES} * {BUCKET_MISSES} * (1 - recall)),
+                (SELECT max(ratio) FROM queries, unnest(own_group_ratios) ratio)) AS group_ratio,
             slosh._exceeded_by(
                 ARRAY(SELECT unnest(sketch_ratios) FROM queries ORDER BY 1),
                 (1 - {BUCKET_MISSES}) * (1 - recall)) AS sketch_ratio
@@ -79,17 +86,20 @@ BEGIN
     ), widened AS MATERIALIZED (
         -- In tight clusters, a few neighbours share a bucket by luck that a new query lacks.
         SELECT r.recall, greatest(r.probe_ratio, w.probe_ratio, 0.5 * r.recall ^ 8) AS probe_ratio,
+               greatest(r.group_ratio, w.group_ratio, 0.5 * r.recall ^ 8) AS group_ratio,
                least(1, greatest(coalesce(r.sketch_ratio, 1), w.sketch_ratio)) AS sketch_ratio
         FROM ratios r
         LEFT JOIN jsonb_to_recordset(wider)
-            AS w (recall float8, probe_ratio float8, sketch_ratio float8)
+            AS w (recall float8, probe_ratio float8, group_ratio float8, sketch_ratio float8)
             USING (recall)
         WHERE r.probe_ratio IS NOT NULL
     ), first_passes AS (
-        SELECT k, recall, probe_ratio, sketch_ratio,
+        SELECT k, recall, probe_ratio, group_ratio, sketch_ratio,
             greatest(1, least(array_length(probe_costs, 2) - 1, greatest(2, ceil(
-                percentile_cont(0.7) WITHIN GROUP (ORDER BY width_bucket(probe_ratio, probe_ratios))
+                percentile_cont({USUAL_QUERIES}) WITHIN GROUP (ORDER BY width_bucket(probe_ratio, probe_ratios))
             ))))::integer AS probes,
+            ceil(percentile_cont({USUAL_QUERIES}) WITHIN GROUP (
+                ORDER BY width_bucket(group_ratio, group_ratios)))::integer AS groups,
             2 + greatest(k, ceil(
                 percentile_cont(0.9) WITHIN GROUP (ORDER BY width_bucket(sketch_ratio, rivals))
             ), CASE
@@ -100,7 +110,7 @@ BEGIN
                     ORDER BY width_bucket(sketch_ratio * radius, sampled))
             END)::integer AS shortlist,
             percentile_cont(0.5) WITHIN GROUP (ORDER BY radius) AS median_radius
-        FROM widened, queries GROUP BY recall, probe_ratio, sketch_ratio
+        FROM widened, queries GROUP BY recall, probe_ratio, group_ratio, sketch_ratio
     )
     -- The first pass often finds more than it must, so a near miss needs no second one.
     SELECT jsonb_agg(to_jsonb(p) || jsonb_build_object('second_pass_ratio', probe_ratio * (
@@ -120,6 +130,7 @@ BEGIN
     END IF;
     RETURN measured || (exact || jsonb_build_object(
         'probes', measured -> (jsonb_array_length(measured) / 2) -> 'probes',
+        'groups', measured -> (jsonb_array_length(measured) / 2) -> 'groups',
         -- Where sketches rule out too little, a list so long makes an exact search scan at once.
         'shortlist', greatest(
             (measured -> -1 -> 'shortlist')::integer, (exact -> 'shortlist')::integer,
@@ -128,10 +139,15 @@ END $$;
 
 -- The calibration of an index whose bucket rows are written.
 CREATE OR REPLACE FUNCTION slosh._calibrate(
-    collection slosh.collections, index_id integer, count bigint,
-    center vector, axes vector[], centroids vector[]
+    collection slosh.collections, index_id integer, count bigint, tree record
 ) RETURNS jsonb LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
+    center vector := tree.center;
+    axes vector[] := tree.axes;
+    starts integer[] := tree.starts;
+    -- An array that is built in place is quick to subscript, unlike one from a record.
+    groups vector[] := array_append(tree.groups, NULL);
+    centroids vector[] := array_append(tree.centroids, NULL);
     sample vector[] := slosh._sampled_vectors(
         collection, count, least(greatest(700, count / 30), {SAMPLE_NUMBERS} / vector_dims(center)), -1);
     -- A query is its own neighbour, so it needs one more. The sample holds about `expected` of them,
@@ -162,32 +178,40 @@ BEGIN
 
     SELECT array_agg(n.distances[2:{NEIGHBORS} + 1]) AS distances, array_agg(n.sketched[2:{NEIGHBORS} + 1]) AS sketched,
            array_agg(ARRAY(SELECT unnest(n.squares[2:{NEIGHBORS} + 1]) - p.squares[1])) AS costs,
+           array_agg(ARRAY(SELECT unnest(n.group_squares[2:{NEIGHBORS} + 1]) - g.squares[1])) AS own_group_costs,
            array_agg(ARRAY(SELECT unnest(p.squares) - p.squares[1])) AS probe_costs,
+           array_agg(ARRAY(SELECT unnest(g.squares) - g.squares[1])) AS group_costs,
            array_agg(vector_norm(queries[n.query])) AS norms,
            array_agg(ARRAY(SELECT unnest(others) <-> sketches[n.query] ORDER BY 1)) AS others
     INTO neighbors
     FROM (
         SELECT query, array_agg(distance ORDER BY distance), array_agg(sketched ORDER BY distance),
-               array_agg(square ORDER BY distance)
+               array_agg(square ORDER BY distance), array_agg(group_square ORDER BY distance)
         FROM (
             SELECT query, distance, sketch <-> sketches[query],
-                   vector_l2_squared_distance(centroids[code + 1], sketches[query])
+                   vector_l2_squared_distance(centroids[starts[code / {GROUP_CODES} + 1] + code % {GROUP_CODES} + 1], sketches[query]),
+                   vector_l2_squared_distance(groups[code / {GROUP_CODES} + 1], sketches[query])
             FROM slosh._sets_within(collection, index_id, queries, sketches, radii) OFFSET 0
-        ) AS pairs (query, distance, sketched, square)
+        ) AS pairs (query, distance, sketched, square, group_square)
         GROUP BY query HAVING count(*) > {NEIGHBORS}
-    ) AS n (query, distances, sketched, squares),
+    ) AS n (query, distances, sketched, squares, group_squares),
+    LATERAL (
+        SELECT ARRAY(SELECT vector_l2_squared_distance(unnest(tree.groups), sketches[n.query]) ORDER BY 1)
+        OFFSET 0
+    ) AS g (squares),
     LATERAL (
         SELECT ARRAY(
-            SELECT vector_l2_squared_distance(unnest(centroids), sketches[n.query])
-            ORDER BY 1 LIMIT 256)
+            SELECT vector_l2_squared_distance(unnest(tree.centroids), sketches[n.query])
+            ORDER BY 1 LIMIT 1024)
         OFFSET 0
     ) AS p (squares);
 
     FOREACH k IN ARRAY '{100,10,1}'::integer[] LOOP
         measured := slosh._measured_params(
-            k, neighbors.distances, neighbors.sketched, neighbors.costs, neighbors.probe_costs,
-            neighbors.norms, neighbors.others, count, measured);
+            k, neighbors.distances, neighbors.sketched, neighbors.costs, neighbors.own_group_costs,
+            neighbors.probe_costs, neighbors.group_costs, neighbors.norms, neighbors.others, count, measured);
         calibration := measured || calibration;
     END LOOP;
-    RETURN calibration;
+    -- With fewer digits the index's row needs no compression, which each search would have to undo.
+    RETURN regexp_replace(calibration::text, '(\.0*\d{4})\d+', '\1', 'g');
 END $$;

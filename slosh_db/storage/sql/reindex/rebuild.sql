@@ -1,25 +1,5 @@
--- When to build an index or learn again, and how either goes live while the rest goes on.
+-- How a new index, or what an embedding has learned anew, goes live while the rest goes on.
 -- slosh_db/maintain/index/rebuild.py does the same from Python.
-
--- The one rule for when a collection of `size` sets needs a refit, and when a new index: each time
--- that it has doubled. `learns` says whether the caller could refit its embedding.
-CREATE OR REPLACE FUNCTION slosh._due(
-    collection slosh.collections, learns boolean, OUT size bigint, OUT refit boolean, OUT rebuild boolean
-) LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
-DECLARE
-    live_index integer := collection.index_id;
-    indexed bigint := (SELECT i.size FROM slosh.indexes i WHERE i.id = live_index);
-BEGIN
-    size := slosh._size(collection.id);
-    refit := learns AND size >= greatest(2, 2 * collection.fitted_on);
-    rebuild := size >= greatest({SMALLEST_INDEXED}, 2 * indexed);
-END $$;
-
-CREATE OR REPLACE FUNCTION slosh._learns_in_sql(settings jsonb)
-RETURNS boolean LANGUAGE sql STABLE AS $$
-    SELECT settings ->> 'kind' IN ('Whitening', 'VLAD', 'Coverage')
-        AND slosh._python_only_part(settings) IS NULL
-$$;
 
 -- Makes `changed` the live collection. Writers are shut out, and wait until the commit.
 CREATE OR REPLACE FUNCTION slosh._switch(changed slosh.collections, count bigint)
@@ -31,9 +11,11 @@ DECLARE
 BEGIN
     UPDATE slosh.collections c
     SET index_id = changed.index_id, generation = changed.generation, version = DEFAULT,
-        -- A first write may have fixed these two meanwhile.
-        unit = coalesce(changed.unit, c.unit), fitted_on = coalesce(changed.fitted_on, c.fitted_on)
+        -- A first write may have fixed these meanwhile.
+        unit = coalesce(changed.unit, c.unit), fitted_on = coalesce(changed.fitted_on, c.fitted_on),
+        fitted_at = greatest(changed.fitted_at, c.fitted_at)
     WHERE c.id = changed.id;
+    PERFORM slosh._switch_fields(changed.id, changed.fields, changed.indexed_fields);
     IF changed.index_id IS NULL THEN
         PERFORM pg_advisory_xact_lock(slosh._lock_class('cleanup'), changed.id);
         PERFORM slosh._delete_indexes(changed.id, NULL);
@@ -50,9 +32,8 @@ CREATE OR REPLACE FUNCTION slosh._rebuild(
 DECLARE
     changed slosh.collections := live;
     refitted boolean;
-    center vector;
-    axes vector[];
-    centroids vector[];
+    added_fields text[];
+    tree record := slosh._train_index(live, 0);
     radii vector;
     backlog record;
 BEGIN
@@ -60,10 +41,14 @@ BEGIN
         changed := slosh._refit(live, count);
     END IF;
     refitted := changed.generation <> live.generation;
+    changed.indexed_fields := slosh._wanted_fields(live);
+    added_fields := ARRAY(SELECT unnest(changed.indexed_fields) EXCEPT SELECT unnest(live.indexed_fields));
+    PERFORM slosh._index_fields(live.id, added_fields, NULL);
     IF indexed AND live.hashing ->> 'kind' = 'Postings' THEN
         SELECT * INTO changed.index_id, radii FROM slosh._build_postings(changed);
     ELSIF indexed THEN
-        SELECT * INTO changed.index_id, center, axes, centroids FROM slosh._build_index(changed);
+        tree := slosh._train_index(changed, count);
+        changed.index_id := slosh._build_index(changed, tree);
     END IF;
     PERFORM slosh._delete_leftovers(live);
 
@@ -74,10 +59,10 @@ BEGIN
         IF refitted THEN
             PERFORM slosh._embed_sets(changed, backlog.keys);
         END IF;
-        IF center IS NOT NULL THEN
+        PERFORM slosh._index_fields(live.id, added_fields, backlog.keys);
+        IF tree.center IS NOT NULL THEN
             PERFORM slosh._delete_bucket_rows(changed.index_id, backlog.keys);
-            PERFORM slosh._index_sets(
-                changed, changed.index_id, backlog.keys, center, axes, centroids);
+            PERFORM slosh._index_sets(changed, changed.index_id, backlog.keys, tree);
         ELSIF radii IS NOT NULL THEN
             PERFORM slosh._delete_bucket_rows(changed.index_id, backlog.keys);
             PERFORM slosh._post_sets(changed, changed.index_id, backlog.keys, radii);
@@ -87,7 +72,7 @@ BEGIN
     PERFORM slosh._switch(changed, count);
 END $$;
 
-CREATE OR REPLACE FUNCTION slosh._reindex(collection_id integer, if_needed boolean)
+CREATE OR REPLACE FUNCTION slosh._reindex(collection_id integer, if_needed boolean, fields text[])
 RETURNS boolean LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     patience float8 := CASE WHEN if_needed THEN {PATIENCE_SECONDS} END;
@@ -102,13 +87,14 @@ BEGIN
         IF NOT FOUND THEN
             RAISE no_data_found USING MESSAGE = 'the collection has been dropped';
         END IF;
+        collection.fields := coalesce(fields, collection.fields);
         family := collection.hashing ->> 'kind';
         due := slosh._due(collection, slosh._learns_in_sql(collection.embedding));
         -- Python learns at its first write. SQL does at its first reindex, even a plain one.
         learn := due.refit AND (if_needed OR collection.fitted_on IS NULL);
 
-        IF if_needed AND NOT (family IN ('KMeans', 'Postings') AND (due.rebuild OR learn)) THEN
-            PERFORM slosh._delete_leftovers(collection);
+        IF if_needed AND NOT (family IN ('KMeans', 'Postings') AND (due.rebuild OR due.fields OR learn)) THEN
+            PERFORM slosh._delete_leftovers(collection), slosh._remember_fields(collection_id, fields);
             RETURN false;
         ELSIF family NOT IN ('KMeans', 'Postings') THEN
             RAISE feature_not_supported USING
@@ -134,34 +120,41 @@ EXCEPTION WHEN lock_not_available THEN
 END $$;
 
 -- Row-level security may hide sets from the caller, and an index needs all. It shows none of them.
--- This function cannot tell who called it, so the caller shows its rights by leaving a ticket.
+-- This function cannot tell who called it, so a caller with more rights than its session, as in a
+-- SECURITY DEFINER function, shows them by leaving a ticket.
 CREATE OR REPLACE FUNCTION slosh._reindex_as_owner(collection_id integer, if_needed boolean)
 RETURNS boolean LANGUAGE plpgsql SECURITY DEFINER SET search_path FROM CURRENT AS $$
 BEGIN
     DELETE FROM slosh.backlog b WHERE b.collection_id = -abs(_reindex_as_owner.collection_id);
-    IF NOT FOUND THEN
+    IF NOT (FOUND OR slosh._session_may('INSERT', 'slosh.buckets')) THEN
         RAISE insufficient_privilege USING MESSAGE = 'call slosh.reindex instead';
     END IF;
-    RETURN slosh._reindex(collection_id, if_needed);
+    RETURN slosh._reindex(collection_id, if_needed, NULL);
 END $$;
 
-CREATE OR REPLACE FUNCTION slosh.reindex(collection text, if_needed boolean DEFAULT false)
-RETURNS boolean LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION slosh.reindex(
+    collection text, if_needed boolean DEFAULT false, fields text[] DEFAULT NULL
+) RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
     target integer := (slosh._collection(collection)).id;
 BEGIN
     if_needed := coalesce(if_needed, false);
-    IF NOT row_security_active('slosh.sets') THEN
-        RETURN slosh._reindex(target, if_needed);
+    IF fields IS NOT NULL THEN
+        PERFORM slosh._check_unrestricted(collection, 'choosing its fields');
+    END IF;
+    IF fields IS NOT NULL OR NOT row_security_active('slosh.sets') THEN
+        RETURN slosh._reindex(target, if_needed, slosh._checked_fields(fields));
     ELSIF NOT has_table_privilege('slosh.buckets', 'INSERT') THEN
         RAISE insufficient_privilege USING
             MESSAGE = 'slosh.reindex needs the right to insert into slosh.buckets';
+    ELSIF NOT slosh._session_may('INSERT', 'slosh.buckets') THEN
+        INSERT INTO slosh.backlog (collection_id, keys) VALUES (-target, '{}');
     END IF;
-    INSERT INTO slosh.backlog (collection_id, keys) VALUES (-target, '{}');
     RETURN slosh._reindex_as_owner(target, if_needed);
 END $$;
 
-COMMENT ON FUNCTION slosh.reindex(text, boolean) IS
+COMMENT ON FUNCTION slosh.reindex(text, boolean, text[]) IS
     'Builds a new index while searches and writes go on, and returns whether it did anything. With '
-    'if_needed it builds only at 1,000 sets and after each doubling, and an embedding that learns '
-    'does so again after each doubling. Writers wait from the end of the call until the commit.';
+    'if_needed it builds only at 1,000 sets, and when they have doubled or a third are replaced; an '
+    'embedding that learns then does so again. fields are the metadata fields to index from now on. '
+    'Writers wait from the end of the call until the commit.';

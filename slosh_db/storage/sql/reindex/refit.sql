@@ -98,6 +98,7 @@ DECLARE
     length integer;
 BEGIN
     collection.fitted_on := count;
+    collection.fitted_at := now();
     IF keys = '{}' OR NOT slosh._learn(collection, collection.embedding, '', keys) THEN
         RETURN;
     END IF;

@@ -72,51 +72,32 @@ BEGIN
     END IF;
 END $$;
 
--- From how fast the number of neighbours grows with distance. NULL if it cannot tell.
-CREATE OR REPLACE FUNCTION slosh._intrinsic_dimension(sample vector[])
-RETURNS float8 LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
-BEGIN
-    RETURN ln(16.0 / 4) / nullif(
-        percentile_cont(0.5) WITHIN GROUP (ORDER BY ln(nearest[17] / nearest[5])), 0)
-    FROM unnest(sample[:200]) query,
-    LATERAL (
-        SELECT ARRAY(SELECT unnest(sample) <-> query ORDER BY 1 LIMIT 17) OFFSET 0
-    ) AS t (nearest)
-    WHERE nearest[5] > 0 AND cardinality(sample) > 64;
-END $$;
-
--- A search reads every centroid, and the rows of about (dimension / 2)^2 buckets.
-CREATE OR REPLACE FUNCTION slosh._bucket_count(hashing jsonb, count bigint, dimension float8)
+-- Buckets grow slowly with the collection, which keeps the centroids that a search ranks few.
+CREATE OR REPLACE FUNCTION slosh._bucket_count(hashing jsonb, count bigint)
 RETURNS integer LANGUAGE sql IMMUTABLE AS $$
     SELECT coalesce(
         nullif((hashing -> 'buckets')::integer, 0),
-        least(greatest(least(dimension / 2, 5), 1.25) * sqrt(count), count / 16 + 1, {MOST_BUCKETS}))
+        least(floor(count / ({BUCKET_SETS} * greatest(1, count / 1e5) ^ 0.25)) + 1, {MOST_BUCKETS}))
 $$;
 
--- Whether float32 can tell near centroids apart, which far clusters would prevent.
-CREATE OR REPLACE FUNCTION slosh._float32_suffices(centroids vector[])
-RETURNS boolean LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
-BEGIN
-    RETURN coalesce(
-        (SELECT min(vector_l2_squared_distance(centroids[i], centroids[j]))
-         FROM generate_series(1, cardinality(centroids), cardinality(centroids) / 100 + 1) i,
-              generate_subscripts(centroids, 1) j
-         WHERE i <> j)
-        > 1e-3 * (SELECT max(vector_norm(c)) ^ 2 FROM unnest(centroids) c), false);
-END $$;
-
--- NULLs for a collection that has been emptied meanwhile.
+-- The sketch, and a tree of two levels over the sketches. The centroids of group g, counted from 0,
+-- are those after the first starts[g + 1]. NULLs if there are no vectors.
 CREATE OR REPLACE FUNCTION slosh._train_index(
-    collection slosh.collections, count bigint,
-    OUT center vector, OUT axes vector[], OUT centroids vector[]
+    collection slosh.collections, count bigint, OUT center vector, OUT axes vector[],
+    OUT groups vector[], OUT starts integer[], OUT centroids vector[]
 ) LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    buckets integer := slosh._bucket_count(collection.hashing, count, NULL);
+    buckets integer := slosh._bucket_count(collection.hashing, count);
     length integer := cardinality(slosh._array(collection.id, 'origin'));
-    sample vector[] := slosh._sampled_vectors(
-        collection, count, least(greatest(10000, 16 * buckets), {SAMPLE_NUMBERS} / length),
-        (collection.hashing -> 'seed')::bigint);
+    sample vector[];
+    seeds vector[];
+    part record;
 BEGIN
+    IF count > 0 THEN
+        sample := slosh._sampled_vectors(
+            collection, count, least(greatest(10000, {SAMPLE_PER_BUCKET} * buckets), {SAMPLE_NUMBERS} / length),
+            (collection.hashing -> 'seed')::bigint);
+    END IF;
     IF sample IS NULL THEN
         RETURN;
     END IF;
@@ -128,7 +109,19 @@ BEGIN
         SELECT slosh._times(axes, v - center)
         FROM (SELECT unnest(sample), generate_subscripts(sample, 1)) AS t (v, i)
         GROUP BY 1 ORDER BY min(i));
-    buckets := slosh._bucket_count(
-        collection.hashing, count, slosh._intrinsic_dimension(sample[:4096]));
-    centroids := slosh._kmeans(sample, greatest(1, least(buckets, cardinality(sample) / 4)), 3);
+    buckets := greatest(1, least(buckets, cardinality(sample) / 4));
+    seeds := slosh._kmeans(
+        sample, CASE WHEN buckets > {UNGROUPED_BUCKETS} THEN round(3 * sqrt(buckets))::integer ELSE 1 END, 3);
+
+    starts := '{0}';
+    FOR part IN
+        SELECT seeds[t.own + 1] AS seed, array_agg(t.point ORDER BY t.i) AS points
+        FROM unnest(sample, slosh._nearest_centroids(sample, seeds)) WITH ORDINALITY AS t (point, own, i)
+        GROUP BY t.own ORDER BY t.own
+    LOOP
+        groups := groups || part.seed;
+        centroids := centroids || slosh._kmeans(
+            part.points, least(greatest(1, round(buckets::float8 * cardinality(part.points) / cardinality(sample))), {GROUP_CODES})::integer, 3);
+        starts := starts || cardinality(centroids);
+    END LOOP;
 END $$;

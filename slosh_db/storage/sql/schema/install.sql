@@ -159,7 +159,10 @@ BEGIN
         SELECT oid::regprocedure AS name, 'TimeZone=UTC' = ANY (proconfig) AS reads_users_tables
         FROM pg_proc
         WHERE pronamespace = 'slosh'::regnamespace AND proname = ANY (functions)
-          AND (proname !~ '^_' OR proconfig::text ~ 'search_path=|TimeZone=')
+          AND (proname !~ '^_' OR proconfig::text ~ 'search_path=|TimeZone='
+               -- Settings keep a function from being inlined. Citus would not notice a table in an
+               -- inlined one, and would read the coordinator's empty copy.
+               OR slosh._distributed() AND proretset AND prosrc ~ 'FROM slosh[.][a-z]')
     LOOP
         -- Floats turn into text with all their digits.
         EXECUTE format(
@@ -176,6 +179,7 @@ BEGIN
         END;
     END LOOP;
 
+    PERFORM slosh._restore_vectors();
     EXECUTE {views};
     EXECUTE {policies};
 
@@ -207,13 +211,14 @@ BEGIN
     END LOOP;
 
     IF installed IS NOT NULL THEN
-        PERFORM slosh._restore_vectors();
+        PERFORM slosh._mark_old_triggers();
         -- Open clients then read their collections again, and with them the schema's version.
         UPDATE slosh.collections SET version = DEFAULT;
     END IF;
     PERFORM set_config('role', callers_role, true);
     IF installed IS NOT NULL THEN
         PERFORM slosh._upgrade_attachments();
+        PERFORM slosh._mark_old_triggers();
     END IF;
     PERFORM set_config('search_path', callers_path, true),
             set_config('check_function_bodies', callers_checks, true);

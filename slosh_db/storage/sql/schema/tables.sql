@@ -26,7 +26,13 @@ CREATE TABLE slosh.collections (
     -- How many sets there were when the embedding last learned.
     fitted_on bigint,
     -- The names and types of the columns that files were loaded from.
-    columns jsonb
+    columns jsonb,
+    -- The metadata fields that the user has chosen to index, if any, and those that are indexed now.
+    fields text[],
+    indexed_fields text[] NOT NULL DEFAULT '{}',
+    fitted_at timestamptz,
+    -- Whether an upgrade had to leave the triggers of an earlier release on the attached table.
+    old_triggers boolean NOT NULL DEFAULT false
 );
 
 -- The numbers that define a collection's vectors: directions, landmarks, origin and so on.
@@ -51,7 +57,20 @@ CREATE TABLE slosh.sets (
     attachment bigint,
     -- A large set whose numbers are all exact in float32 takes half the room here.
     points32 real[],
+    -- Tells how many sets are newer than the index, with no counter that writers would queue for.
+    stored_at timestamptz DEFAULT now(),
     PRIMARY KEY (collection_id, key)
+);
+CREATE INDEX sets_stored_at ON slosh.sets (collection_id, stored_at);
+
+-- The ordered index on chosen metadata fields: see core/fields.sql.
+CREATE TABLE slosh.field_values (
+    collection_id integer,
+    field text COLLATE "C",
+    number float8,
+    word text COLLATE "C",
+    key text COLLATE "C",
+    PRIMARY KEY (collection_id, field, number, word, key)
 );
 
 -- What a rerank reads. A refit writes the next generation beside the live one.
@@ -76,13 +95,16 @@ CREATE TABLE slosh.indexes (
     size bigint NOT NULL,
     built_at timestamptz NOT NULL DEFAULT now()
 );
+CREATE INDEX indexes_collection ON slosh.indexes (collection_id);
 
--- A row of one of an index's matrices: center, axes, centroids or planes.
+-- A row of one of an index's matrices, such as its axes or its centroids.
 CREATE TABLE slosh.index_vectors (
     index_id integer,
     matrix text COLLATE "C",
     position integer,
-    numbers vector NOT NULL,
+    numbers vector,
+    -- Short rows are quicker to read many at a time: all groups, or the centroids of one.
+    members vector[],
     PRIMARY KEY (index_id, matrix, position)
 );
 
@@ -111,6 +133,8 @@ CREATE TABLE slosh.backlog (
 -- These let one parameter carry many sets, where row-level security rules out COPY.
 CREATE DOMAIN slosh._float8_array AS float8[];
 CREATE DOMAIN slosh._float4_array AS real[];
+-- What the steps of a search hand each other.
+CREATE TYPE slosh._hit AS (key text, distance float8, metadata jsonb);
 -- See core/integer_keys.sql.
 CREATE DOMAIN slosh.collection_name AS text;
 
@@ -119,7 +143,8 @@ ALTER TABLE slosh.sets SET (toast_tuple_target = 8160),
     ALTER points SET STORAGE EXTERNAL, ALTER points32 SET STORAGE EXTERNAL,
     ALTER weights SET STORAGE EXTERNAL;
 ALTER TABLE slosh.vectors SET (toast_tuple_target = 8160), ALTER embedding SET STORAGE MAIN;
-ALTER TABLE slosh.index_vectors SET (toast_tuple_target = 8160), ALTER numbers SET STORAGE MAIN;
+ALTER TABLE slosh.index_vectors SET (toast_tuple_target = 8160), ALTER numbers SET STORAGE MAIN,
+    ALTER members SET STORAGE EXTERNAL, ALTER members SET STATISTICS 0;
 ALTER TABLE slosh.indexes SET (toast_tuple_target = 8160), ALTER calibration SET STORAGE MAIN;
 ALTER TABLE slosh.buckets ALTER sketch SET STORAGE PLAIN, ALTER signature SET STORAGE PLAIN;
 ALTER TABLE slosh.collection_arrays
@@ -128,7 +153,9 @@ ALTER TABLE slosh.collection_arrays
 -- No plan depends on these, and ANALYZE spends most of its time on them.
 ALTER TABLE slosh.sets ALTER points SET STATISTICS 0, ALTER weights SET STATISTICS 0,
     ALTER metadata SET STATISTICS 0, ALTER attachment SET STATISTICS 0,
-    ALTER points32 SET STATISTICS 0;
+    ALTER points32 SET STATISTICS 0, ALTER stored_at SET STATISTICS 0;
+ALTER TABLE slosh.field_values ALTER number SET STATISTICS 0, ALTER word SET STATISTICS 0,
+    ALTER key SET STATISTICS 0, ALTER field SET STATISTICS 0, ALTER collection_id SET STATISTICS 0;
 ALTER TABLE slosh.vectors ALTER embedding SET STATISTICS 0;
 ALTER TABLE slosh.buckets ALTER sketch SET STATISTICS 0, ALTER signature SET STATISTICS 0;
 

@@ -3,7 +3,8 @@
 CREATE OR REPLACE VIEW slosh.collection_info WITH (security_invoker) AS
 SELECT c.name, c.dim, coalesce(counted.sets, 0) AS sets, c.normalize,
        c.embedding ->> 'kind' AS embedding, c.hashing ->> 'kind' AS hashing,
-       i.size AS indexed_sets, i.built_at AS indexed_at, c.created_at, c.preset
+       i.size AS indexed_sets, i.built_at AS indexed_at, c.created_at, c.preset,
+       c.indexed_fields AS fields
 FROM slosh.collections c
 LEFT JOIN slosh.indexes i ON i.id = c.index_id
 LEFT JOIN (
@@ -25,6 +26,19 @@ SELECT options ->> 'collection' AS collection, source, options ->> 'key' AS key_
        ARRAY(SELECT jsonb_array_elements_text(options -> 'metadata')) AS metadata_columns
 FROM slosh._triggers()
 WHERE per_row AND NOT inherited;
+
+-- The rows that a restricted role may see in the buckets that two settings name. A view reads our
+-- table with its owner's rights, and calls a function with the reader's, so hidden keys reach the
+-- user's table without passing through the reader's hands. It asks about every row of a bucket,
+-- near or far, so that nothing a role can observe depends on where a hidden set lies in it.
+CREATE OR REPLACE VIEW slosh._visible_bucket_rows WITH (security_barrier) AS
+WITH asked AS MATERIALIZED (
+    SELECT b.key, b.sketch, b.signature FROM slosh.buckets b
+    WHERE b.index_id = (SELECT slosh._focused_index())
+      AND b.code = ANY ((SELECT nullif(current_setting('slosh.focus_codes', true), '')::bigint[])::bigint[])
+)
+SELECT * FROM asked
+WHERE (key IN (SELECT unnest(slosh._visible_keys(slosh._focused(), ARRAY(SELECT key FROM asked))))) IS TRUE;
 
 COMMENT ON VIEW slosh.collection_info IS 'Each collection, with its size and its index.';
 COMMENT ON VIEW slosh.set_info IS 'Each stored set, as it was given.';

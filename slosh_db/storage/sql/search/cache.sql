@@ -33,7 +33,7 @@ DECLARE
     collection slosh.collections;
 BEGIN
     SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id;
-    IF collection.version IS DISTINCT FROM version OR slosh._has_policy(collection.name) THEN
+    IF collection.version IS DISTINCT FROM version OR slosh._has_policy(collection) THEN
         RETURN 'changed';
     ELSIF EXISTS (SELECT FROM slosh._written_since(collection.index_id, snapshot)) THEN
         RETURN 'written';
@@ -53,6 +53,7 @@ CREATE OR REPLACE FUNCTION slosh._rerank_ctids(
 DECLARE
     now text := pg_current_snapshot();
 BEGIN
+    PERFORM slosh._focus(collection_id);
     -- The same snapshot means that nothing at all was committed.
     IF now <> snapshot::text THEN
         now := slosh._check_cache(collection_id, version, snapshot);

@@ -34,8 +34,8 @@ DECLARE
     target slosh.collections := slosh._collection(collection);
     length integer;
 BEGIN
-    PERFORM slosh._check_search(k, recall);
-    IF vector_norm(embedding) > {VECTOR_NORM} THEN
+    IF (k BETWEEN 1 AND {K} AND recall > 0 AND recall <= 1) IS NOT TRUE OR vector_norm(embedding) > {VECTOR_NORM} THEN
+        PERFORM slosh._check_search(k, recall);
         PERFORM slosh._refuse('the query vector is too long for float32 distances');
     END IF;
     RETURN QUERY SELECT * FROM slosh._hits(target, embedding, k, NULL, filter, recall, keys);

@@ -1,5 +1,14 @@
 -- Vectors to sketches and bucket codes, as in slosh_db/hashing.
 
+CREATE OR REPLACE FUNCTION slosh._index_row(index_id integer, matrix text)
+RETURNS vector LANGUAGE plpgsql STABLE AS $$
+#variable_conflict use_variable
+BEGIN
+    RETURN (
+        SELECT m.numbers FROM slosh.index_vectors m
+        WHERE m.index_id = index_id AND m.matrix = matrix);
+END $$;
+
 -- The product of one of an index's matrices with a vector.
 CREATE OR REPLACE FUNCTION slosh._product(index_id integer, matrix text, input vector)
 RETURNS float8[] LANGUAGE plpgsql STABLE AS $$
@@ -17,13 +26,14 @@ CREATE OR REPLACE FUNCTION slosh._sketch(
     OUT norm float8, OUT scale float8
 ) LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    centered vector := embedding - (
-        SELECT m.numbers FROM slosh.index_vectors m
-        WHERE m.index_id = index.id AND m.matrix = 'center');
+    centered vector := embedding - slosh._index_row(index.id, 'center');
 BEGIN
     norm := vector_norm(centered);
     scale := 1;
-    IF index.family = 'Sign' THEN
+    IF index.family = 'KMeans' THEN
+        sketch := slosh._product(index.id, 'axes', centered)::vector;
+        RETURN;
+    ELSIF index.family = 'Sign' THEN
         functions := slosh._product(index.id, 'planes', centered);
         signature := binary_quantize(functions::vector);
         scale := greatest(norm, 1e-30) * pi() / cardinality(functions);
@@ -36,9 +46,7 @@ BEGIN
             SELECT x * (norm / greatest(vector_norm(sketch), 1e-30)) FROM unnest(sketch::real[]) x
         )::vector;
     END IF;
-    IF index.family <> 'KMeans' THEN
-        functions := slosh._product(index.id, 'planes', sketch);
-    END IF;
+    functions := slosh._product(index.id, 'planes', sketch);
 END $$;
 
 -- A banded family's buckets, cheapest first: in each table its own, and those reached by moving
@@ -91,27 +99,71 @@ BEGIN
     FROM (SELECT unnest(codes), unnest(costs) ORDER BY 2) AS p (code, cost);
 END $$;
 
--- The `wanted` cheapest buckets of any family, in order.
-CREATE OR REPLACE FUNCTION slosh._probes(
-    index slosh.indexes, sketch vector, functions float8[], wanted integer,
-    OUT codes bigint[], OUT costs float8[]
+-- The centroids of these groups of a k-means index, with their codes. The groups' own
+-- centroids are the one row of the matrix 'groups'.
+CREATE OR REPLACE FUNCTION slosh._centroids(live integer, matrix text, places integer[])
+RETURNS TABLE (code bigint, centroid vector) LANGUAGE sql STABLE AS $$
+    SELECT generate_series(
+               m.position * {GROUP_CODES}::bigint, m.position * {GROUP_CODES}::bigint + cardinality(m.members) - 1),
+           unnest(m.members)
+    FROM slosh.index_vectors m WHERE m.index_id = live AND m.matrix = $2 AND m.position = ANY (places)
+$$;
+
+-- The `probes` cheapest buckets of any family, and the cost of the next. A k-means index looks into
+-- its `groups` nearest groups. There the cost of a bucket is how much farther its centroid is than the
+-- nearest one, whose squared distance is `base`. The cost of a group is the same among groups.
+CREATE OR REPLACE FUNCTION slosh._cheapest_buckets(
+    index slosh.indexes, sketch vector, functions float8[], groups integer, probes integer,
+    OUT codes bigint[], OUT next_cost float8, OUT next_group_cost float8, OUT base float8
 ) LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    nearest integer[];
 BEGIN
     IF index.family <> 'KMeans' THEN
-        SELECT p.codes[:wanted], p.costs[:wanted] INTO codes, costs
+        SELECT p.codes[:probes], p.costs[probes + 1] INTO codes, next_cost
         FROM slosh._banded_probes(
             index, functions,
-            CASE WHEN wanted > (index.settings -> 'tables')::integer THEN {UNCERTAIN_BITS} ELSE 0 END) p;
+            CASE WHEN probes > (index.settings -> 'tables')::integer THEN {UNCERTAIN_BITS} ELSE 0 END) p;
         RETURN;
     END IF;
-    SELECT array_agg(code), array_agg(square) INTO codes, costs
+    SELECT (array_agg(code))[:groups], (array_agg(square))[groups + 1] - (array_agg(square))[1]
+    INTO nearest, next_group_cost
     FROM (
-        SELECT m.position, vector_l2_squared_distance(m.numbers, sketch)
-        FROM slosh.index_vectors m
-        WHERE m.index_id = index.id AND m.matrix = 'centroids'
-        ORDER BY 2, 1 LIMIT wanted
-    ) AS nearest (code, square);
-    costs := ARRAY(SELECT unnest(costs) - costs[1]);
+        SELECT code, vector_l2_squared_distance(centroid, sketch)
+        FROM slosh._centroids(index.id, 'groups', '{0}') ORDER BY 2 LIMIT groups + 1
+    ) AS t (code, square);
+    SELECT (array_agg(code))[:probes], (array_agg(square))[probes + 1] - (array_agg(square))[1], (array_agg(square))[1]
+    INTO codes, next_cost, base
+    FROM (
+        SELECT code, vector_l2_squared_distance(centroid, sketch)
+        FROM slosh._centroids(index.id, 'centroids', nearest) ORDER BY 2 LIMIT probes + 1
+    ) AS t (code, square);
+END $$;
+
+-- The buckets that cost at most `most`, in groups that cost at most `most_for_groups`. NULL if
+-- multi-probe, which lists only the nearest buckets, runs out.
+CREATE OR REPLACE FUNCTION slosh._buckets_up_to(
+    index slosh.indexes, sketch vector, functions float8[], base float8, most float8, most_for_groups float8
+) RETURNS bigint[] LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    live integer := index.id;
+    groups integer[];
+    listed record;
+BEGIN
+    IF index.family <> 'KMeans' THEN
+        listed := slosh._banded_probes(index, functions, {UNCERTAIN_BITS});
+        RETURN CASE WHEN listed.costs[cardinality(listed.costs) / 2 + 1] > most
+            THEN listed.codes[:width_bucket(most, listed.costs)] END;
+    END IF;
+    groups := ARRAY(
+        SELECT code FROM (
+            SELECT code, square - min(square) OVER ()
+            FROM (SELECT code, vector_l2_squared_distance(centroid, sketch)
+                  FROM slosh._centroids(live, 'groups', '{0}')) AS t (code, square)
+        ) AS t (code, cost) WHERE cost <= most_for_groups);
+    RETURN ARRAY(
+        SELECT code FROM slosh._centroids(live, 'centroids', groups)
+        WHERE vector_l2_squared_distance(centroid, sketch) <= base + most);
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._add_bucket_rows(index_id integer, key text, embedding vector)
@@ -129,8 +181,8 @@ BEGIN
         RETURN;
     END IF;
     hashed := slosh._sketch(index, embedding);
-    FOREACH code IN ARRAY (slosh._probes(
-        index, hashed.sketch, hashed.functions,
+    FOREACH code IN ARRAY (slosh._cheapest_buckets(
+        index, hashed.sketch, hashed.functions, 1,
         coalesce((index.settings -> 'tables')::integer, 1))).codes
     LOOP
         INSERT INTO slosh.buckets (key, index_id, code, written, sketch, signature)
@@ -138,45 +190,27 @@ BEGIN
     END LOOP;
 END $$;
 
--- Every k-means bucket that can hold a sketch within `radius`: its bisector with the bucket
--- `own_bucket`, the query's own, is no farther. The last term allows for float32 near ties.
-CREATE OR REPLACE FUNCTION slosh._buckets_within(
-    index_id integer, sketch vector, own_bucket bigint, radius float8
+-- The codes of the cells that come within `radius` of a sketch, in each of these rows of a matrix.
+-- A cell does if its bisector with the sketch's own cell in that row is no farther. The last term
+-- allows for float32 near ties.
+CREATE OR REPLACE FUNCTION slosh._cells_within(
+    live integer, matrix text, places integer[], sketch vector, radius float8
 ) RETURNS bigint[] LANGUAGE plpgsql STABLE AS $$
-DECLARE
-    centroid vector := (
-        SELECT m.numbers FROM slosh.index_vectors m
-        WHERE m.index_id = _buckets_within.index_id AND m.matrix = 'centroids'
-          AND m.position = own_bucket);
-    to_own float8 := vector_l2_squared_distance(centroid, sketch);
+#variable_conflict use_variable
 BEGIN
     RETURN ARRAY(
-        SELECT m.position FROM slosh.index_vectors m
-        WHERE m.index_id = _buckets_within.index_id AND m.matrix = 'centroids'
-          AND vector_l2_squared_distance(m.numbers, sketch) - to_own
-              <= 2 * (m.numbers <-> centroid) * radius
-                 + {CENTROID_TIE} * ((m.numbers <-> sketch) + radius) ^ 2);
-END $$;
-
--- See slosh_db/hashing/params.py.
-CREATE OR REPLACE FUNCTION slosh._search_params(
-    calibration jsonb, k integer, recall float8, filtered boolean,
-    OUT probes integer, OUT shortlist integer,
-    OUT probe_ratio float8, OUT second_pass_ratio float8, OUT sketch_ratio float8,
-    OUT median_radius float8, OUT exact boolean
-) LANGUAGE plpgsql IMMUTABLE AS $$
-DECLARE
-    level integer := CASE WHEN k <= 3 THEN 1 WHEN k <= 30 THEN 10 ELSE 100 END;
-    more float8 := greatest(1, k::float8 / level) * CASE WHEN filtered THEN {FILTER_WIDENING}::float8 ELSE 1 END;
-    params jsonb := jsonb_path_query_first(
-        calibration, 'strict $[*] ? (@.k == $k && @.recall >= $recall)',
-        jsonb_build_object('k', level, 'recall', recall));
-BEGIN
-    probes := ceil((params ->> 'probes')::float8 * sqrt(more));
-    shortlist := ceil((params ->> 'shortlist')::float8 * more);
-    probe_ratio := params ->> 'probe_ratio';
-    second_pass_ratio := params ->> 'second_pass_ratio';
-    sketch_ratio := params ->> 'sketch_ratio';
-    median_radius := params ->> 'median_radius';
-    exact := probe_ratio IS NULL;
+        SELECT m.position * {GROUP_CODES}::bigint + other.place
+        FROM slosh.index_vectors m,
+        LATERAL (
+            SELECT centroid, vector_l2_squared_distance(centroid, sketch)
+            FROM (SELECT unnest(m.members)) AS t (centroid) ORDER BY 2 LIMIT 1
+        ) AS own (centroid, square),
+        LATERAL (
+            SELECT place, vector_l2_squared_distance(centroid, sketch), centroid <-> own.centroid
+            FROM (SELECT generate_series(0, cardinality(m.members) - 1), unnest(m.members)) AS t (place, centroid)
+            OFFSET 0
+        ) AS other (place, square, separation)
+        WHERE m.index_id = live AND m.matrix = matrix AND m.position = ANY (places)
+          AND other.square - own.square
+              <= 2 * other.separation * radius + 2 * {CENTROID_TIE} * (other.square + radius * radius));
 END $$;

@@ -1,165 +1,204 @@
--- Which steps a search takes. search/planner.py takes the same decisions for Python clients.
+-- Which steps a search takes. search/cache/planner.py takes the same decisions with a client's cache.
+-- `params` is a measured setting: see slosh_db/hashing/params.py. PL/pgSQL prepares each expression
+-- anew in each transaction, so the way of a plain search has as few as it can.
 
+-- The keys in both lists. NULL stands for all.
 CREATE OR REPLACE FUNCTION slosh._common(first text[], second text[])
 RETURNS text[] LANGUAGE plpgsql IMMUTABLE AS $$
 BEGIN
-    IF second IS NULL THEN
-        RETURN first;
+    IF first IS NULL OR second IS NULL THEN
+        RETURN coalesce(first, second);
     END IF;
     RETURN ARRAY(SELECT unnest(second) INTERSECT SELECT unnest(first));
 END $$;
 
--- The `k` nearest sets, or with `radius` those within it, through the index. `settled` is false
--- where a scan is the better way.
+-- The `k` nearest sets, or with `radius` those within it, through the index. NULL where a scan is the
+-- better way. `filter` and `path` are two forms of one filter. The search is for `more` times as
+-- many sets as `params` were measured for, and gives up for a scan of fewer than `budget`.
 CREATE OR REPLACE FUNCTION slosh._through_index(
-    collection slosh.collections, index slosh.indexes, query vector, k integer, radius float8,
-    filter jsonpath, recall float8, allowed text[],
-    OUT keys text[], OUT distances float8[], OUT metadata jsonb[], OUT settled boolean
-) LANGUAGE plpgsql STABLE AS $$
+    collection slosh.collections, index slosh.indexes, params jsonb, more float8, budget bigint,
+    restricted boolean, query vector, k integer, radius float8, filter jsonb, path jsonpath, allowed text[]
+) RETURNS slosh._hit[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    kmeans boolean := index.family = 'KMeans';
-    tables integer := coalesce((index.settings -> 'tables')::integer, 1);
-    buckets integer := coalesce(
-        (index.settings -> 'buckets')::integer,
-        tables << least((index.settings -> 'code_length')::integer, {UNCERTAIN_BITS}));
-    longest integer := least(greatest(1000, index.size / 8), 1000000);
-    budget bigint := {SCAN_BUDGET};
-    reached float8 := radius;
-    params record;
-    hashed record;
+    hashed record := slosh._sketch(index, query);
+    -- How many times the usual number of sets a pass should see.
+    wider float8 := CASE WHEN budget IS NULL THEN more ELSE more * {FILTER_WIDENING} END;
+    probes float8;
+    size integer;
     probed record;
     listed record;
-    answer record;
+    hits slosh._hit[];
+    reached float8;
     bound float8;
     wanted bigint[];
 BEGIN
-    settled := false;
-    params := slosh._search_params(
-        index.calibration, CASE WHEN radius IS NULL THEN k ELSE 100 END, recall,
-        filter IS NOT NULL OR allowed IS NOT NULL);
-    IF params.exact AND NOT kmeans THEN
-        RETURN;
-    END IF;
-    hashed := slosh._sketch(index, query);
-
     -- The first pass widens until it has k hits. The last of them gives a radius.
     LOOP
-        IF params.shortlist > longest THEN
-            RETURN;
+        size := least(ceil((params -> 'shortlist')::float8 * wider), 2e9);
+        probes := params -> 'probes';
+        IF size > 1000 AND size > slosh._longest_list(index) THEN
+            RETURN NULL;
+        ELSIF wider > 1 THEN -- and at least enough buckets to fill the list twice
+            probes := greatest(
+                probes * wider ^ {PROBE_GROWTH}, 2 * size * (index.settings -> 'buckets')::float8 / greatest(index.size, 1));
         END IF;
-        probed := slosh._probes(index, hashed.sketch, hashed.functions, 2 * params.probes + 2);
-        wanted := probed.codes[:params.probes];
+        probed := slosh._cheapest_buckets(index, hashed.sketch, hashed.functions, ceil(
+            coalesce((params -> 'groups')::float8, 1) * sqrt(probes / (params -> 'probes')::float8))::integer, ceil(probes)::integer);
         EXIT WHEN radius IS NOT NULL;
-        listed := slosh._shortlist(
-            index.id, tables = 1, wanted, hashed.sketch, hashed.signature, params.shortlist, NULL,
-            CASE WHEN filter IS NULL AND allowed IS NULL THEN params.median_radius END);
-        answer := slosh._rerank(collection, query, slosh._common(listed.keys, allowed), filter, k, NULL);
-        keys := answer.keys;
-        reached := answer.distances[k];
-        EXIT WHEN reached IS NOT NULL;
+        IF budget IS NULL THEN
+            listed := slosh._shortlist(
+                index, false, probed.codes, hashed.sketch, hashed.signature, size, NULL,
+                CASE WHEN probes > 8 AND wider = 1 THEN greatest(
+                    1.25 * (params -> 'median_radius')::float8, sqrt(probed.base + probed.next_cost)) END);
+            hits := slosh._rerank(collection, query, listed.keys, NULL, k, NULL);
+        ELSE
+            listed := slosh._shortlist(
+                index, restricted, probed.codes, hashed.sketch, hashed.signature,
+                -- A restricted role's list holds only its own sets.
+                CASE WHEN path IS NULL AND allowed IS NULL THEN ceil(size * more / wider)::integer ELSE size END, NULL, NULL);
+            hits := slosh._rerank(collection, query, slosh._common(listed.keys, allowed), path, k, NULL);
+        END IF;
+        EXIT WHEN cardinality(hits) = k;
 
-        IF allowed IS NOT NULL THEN
-            IF cardinality(allowed) < 4 * budget THEN
-                RETURN;
-            END IF;
-        ELSIF filter IS NOT NULL
-              AND coalesce(cardinality(keys), 0) * index.size < 2 * budget * params.shortlist
+        IF cardinality(allowed) < 4 * budget THEN
+            RETURN NULL;
+        ELSIF path IS NOT NULL AND allowed IS NULL AND NOT restricted
+              AND cardinality(hits) * index.size < 2 * budget * size
         THEN
             -- The share of the short list that matched hints that few sets do.
-            answer := slosh._scan(collection, query, filter, k, NULL, budget);
-            IF answer.seen < budget THEN
-                SELECT answer.keys, answer.distances, answer.metadata, true
-                INTO keys, distances, metadata, settled;
-                RETURN;
+            hits := slosh._scan(collection, query, filter, path, k, NULL, budget);
+            IF hits IS NOT NULL THEN
+                RETURN hits;
             END IF;
         END IF;
-        params.probes := least(3 * params.probes, buckets);
-        params.shortlist := 5 * params.shortlist;
+        wider := 5 * wider;
         budget := 8 * budget;
     END LOOP;
 
     -- The second pass takes whatever could lie within that radius, unless the first one did.
-    bound := (
-        sqrt(reached ^ 2 + (params.sketch_ratio ^ 2 - 1) * CASE
-            WHEN params.sketch_ratio < 1 THEN least(reached, params.median_radius) ELSE reached END ^ 2)
-        + CASE WHEN params.exact THEN {ROUNDING} ELSE {USUAL_ROUNDING} END * (hashed.norm + reached)
-    ) / hashed.scale;
-    IF params.exact THEN
-        wanted := slosh._buckets_within(index.id, hashed.sketch, probed.codes[1], bound);
-    ELSIF radius IS NOT NULL OR probed.costs[params.probes + 1] <= params.second_pass_ratio * reached ^ 2 THEN
-        IF probed.costs[cardinality(probed.costs)] <= params.probe_ratio * reached ^ 2 THEN
-            probed := slosh._probes(index, hashed.sketch, hashed.functions, buckets);
-        END IF;
-        wanted := probed.codes[:greatest(
-            params.probes, width_bucket(params.probe_ratio * reached ^ 2, probed.costs))];
-        IF NOT kmeans AND cardinality(wanted) > greatest(buckets / 2, params.probes) THEN
-            RETURN;
+    reached := coalesce(radius, hits[k].distance);
+    bound := slosh._sketch_bound(params, reached, hashed.norm) / hashed.scale;
+    IF params -> 'probe_ratio' = 'null' THEN
+        wanted := slosh._cells_within(
+            index.id, 'centroids', slosh._cells_within(index.id, 'groups', '{0}', hashed.sketch, bound)::integer[],
+            hashed.sketch, bound);
+    ELSIF least(probed.next_cost, probed.next_group_cost * (params -> 'probe_ratio')::float8 / (params -> 'group_ratio')::float8)
+          <= (params -> CASE WHEN radius IS NULL THEN 'second_pass_ratio' ELSE 'probe_ratio' END)::float8 * reached * reached
+    THEN
+        wanted := slosh._buckets_up_to(
+            index, hashed.sketch, hashed.functions, probed.base, (params -> 'probe_ratio')::float8 * reached ^ 2,
+            coalesce((params -> 'group_ratio')::float8, 1) * reached ^ 2);
+        IF wanted IS NULL THEN
+            RETURN NULL;
         END IF;
     END IF;
-
-    IF radius IS NULL THEN
-        settled := wanted <@ probed.codes[:params.probes] AND coalesce(listed.cutoff > bound, true);
+    IF radius IS NOT NULL THEN
+        RETURN slosh._second_pass(
+            collection, index, restricted, query, hashed, wanted || probed.codes, bound, NULL, NULL, path,
+            allowed, k, radius);
+    ELSIF listed.cutoff <= bound THEN
+        wanted := wanted || probed.codes;
+    ELSIF wanted IS NULL THEN
+        RETURN hits;
+    ELSE -- the first pass has seen all that matters of its own buckets
+        wanted := ARRAY(SELECT unnest(wanted) EXCEPT SELECT unnest(probed.codes));
     END IF;
-    IF NOT settled THEN
-        listed := slosh._shortlist(
-            index.id, tables = 1, wanted, hashed.sketch, hashed.signature, longest, bound, NULL);
-        IF listed.cutoff IS NOT NULL THEN
-            RETURN;
-        END IF;
-        answer := slosh._rerank(
-            collection, query, slosh._common(listed.keys, allowed) || keys, filter, k, radius);
-    END IF;
-    SELECT answer.keys, answer.distances, answer.metadata,
-           radius IS NOT NULL OR answer.distances[k] IS NOT NULL
-    INTO keys, distances, metadata, settled;
+    RETURN slosh._second_pass(
+        collection, index, restricted, query, hashed, wanted, bound, listed.keys, hits, path,
+        allowed, k, NULL);
 END $$;
 
--- A whole search, among the `allowed` keys or all. Its answer has the shape of slosh._scan's.
-CREATE OR REPLACE FUNCTION slosh._nearest(
-    collection slosh.collections, query vector, k integer, radius float8, filter jsonpath,
-    recall float8, allowed text[],
-    OUT keys text[], OUT distances float8[], OUT metadata jsonb[], OUT seen bigint
-) LANGUAGE plpgsql STABLE AS $$
+-- The best of the `hits` so far and of the sets in these buckets that were not `tested` for them.
+CREATE OR REPLACE FUNCTION slosh._second_pass(
+    collection slosh.collections, index slosh.indexes, restricted boolean, query vector, hashed record,
+    codes bigint[], bound float8, tested text[], hits slosh._hit[], path jsonpath, allowed text[],
+    k integer, radius float8
+) RETURNS slosh._hit[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    index slosh.indexes;
-    answer record;
-    settled boolean := false;
+    listed record := slosh._shortlist(
+        index, restricted, codes, hashed.sketch, hashed.signature, slosh._longest_list(index), bound, NULL);
+    untested text[] := slosh._common(ARRAY(SELECT unnest(listed.keys) EXCEPT SELECT unnest(tested)), allowed);
 BEGIN
-    IF collection.index_id IS NOT NULL AND (allowed IS NULL OR cardinality(allowed) > 500) THEN
-        SELECT * INTO index FROM slosh.indexes i WHERE i.id = collection.index_id;
-        answer := slosh._through_index(collection, index, query, k, radius, filter, recall, allowed);
-        keys := answer.keys;
-        distances := answer.distances;
-        metadata := answer.metadata;
-        settled := answer.settled;
+    IF listed.cutoff IS NOT NULL THEN
+        RETURN NULL;
+    ELSIF untested = '{}' THEN
+        RETURN coalesce(hits, '{}');
     END IF;
-    IF settled THEN
-        RETURN;
-    ELSIF allowed IS NULL THEN
-        SELECT * INTO keys, distances, metadata
-        FROM slosh._scan(collection, query, filter, k, radius, NULL);
-    ELSE
-        SELECT * INTO keys, distances, metadata
-        FROM slosh._rerank(collection, query, allowed, filter, k, radius);
-    END IF;
+    RETURN ARRAY(
+        SELECT hit FROM unnest(hits || slosh._rerank(collection, query, untested, path, k, radius)) hit
+        ORDER BY hit.distance, hit.key COLLATE "C" LIMIT k);
 END $$;
 
--- A search as rows, with distances in the points' own units. A NULL query finds nothing.
+-- A search that would measure more sets than this scans instead.
+CREATE OR REPLACE FUNCTION slosh._longest_list(index slosh.indexes)
+RETURNS integer LANGUAGE sql IMMUTABLE AS $$
+    SELECT least(greatest(1000, index.size / 8), 1000000)::integer
+$$;
+
+-- As SearchParams.sketch_bound.
+CREATE OR REPLACE FUNCTION slosh._sketch_bound(params jsonb, radius float8, norm float8)
+RETURNS float8 LANGUAGE sql IMMUTABLE AS $$
+    SELECT sqrt(radius ^ 2 + ((params -> 'sketch_ratio')::float8 ^ 2 - 1) * CASE
+            WHEN params -> 'sketch_ratio' < '1' THEN least(radius, (params -> 'median_radius')::float8) ELSE radius END ^ 2)
+        + CASE WHEN params -> 'probe_ratio' = 'null' THEN {ROUNDING} ELSE {USUAL_ROUNDING} END::float8 * (norm + radius)
+$$;
+
+-- A whole search, `among` these keys or all. A NULL query finds nothing.
+CREATE OR REPLACE FUNCTION slosh._nearest(
+    collection slosh.collections, query vector, k integer, radius float8, filter jsonb,
+    recall float8, among text[]
+) RETURNS slosh._hit[] LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    path jsonpath := CASE WHEN filter IS NOT NULL THEN slosh._filter(filter) END;
+    restricted boolean := slosh._focus(collection.id) IS NOT NULL AND slosh._hides_sets(collection);
+    level float8 := CASE WHEN radius IS NOT NULL OR k > 30 THEN 100 WHEN k > 3 THEN 10 ELSE 1 END;
+    more float8 := CASE WHEN radius IS NULL THEN greatest(1, k / level) ELSE 1 END;
+    index slosh.indexes;
+    params jsonb;
+    budget bigint;
+    few text[];
+    hits slosh._hit[];
+BEGIN
+    IF query IS NULL THEN
+        RETURN '{}';
+    END IF;
+    SELECT * INTO index FROM slosh.indexes i WHERE i.id = collection.index_id;
+    params := jsonb_path_query_first(
+        index.calibration, 'strict $[*] ? (@.k == $k && @.recall >= $recall)',
+        jsonb_build_object('k', level::integer, 'recall', recall));
+    IF (restricted OR path IS NOT NULL OR among IS NOT NULL) AND params IS NOT NULL THEN
+        -- Where it is cheap to learn that few sets can match, those are all measured.
+        budget := greatest({SCAN_BUDGET}, floor(sqrt(2 * (params -> 'shortlist')::float8 * more * index.size)));
+        IF among IS NOT NULL THEN
+            few := CASE WHEN cardinality(among) < budget THEN slosh._permitted(collection, among) END;
+        ELSIF restricted THEN
+            few := slosh._visible_keys(collection, NULL, budget);
+        ELSE
+            hits := slosh._scan_by_fields(collection, query, filter, path, k, radius, budget);
+        END IF;
+    END IF;
+    IF few IS NULL AND hits IS NULL AND (index.family = 'KMeans' OR params -> 'probe_ratio' <> 'null') THEN
+        hits := slosh._through_index(
+            collection, index, params, more, budget, restricted, query, k, radius, filter, path, among);
+    END IF;
+    IF hits IS NOT NULL THEN
+        RETURN hits;
+    END IF;
+
+    few := coalesce(few, slosh._permitted(collection, among));
+    RETURN CASE WHEN few IS NULL THEN slosh._scan(collection, query, filter, path, k, radius, NULL)
+        ELSE slosh._rerank(collection, query, few, path, k, radius) END;
+END $$;
+
+-- A search as rows, with the radius and the distances in the points' own units.
 CREATE OR REPLACE FUNCTION slosh._hits(
     collection slosh.collections, query vector, k integer, radius float8, filter jsonb,
     recall float8, keys text[]
-) RETURNS TABLE (key text, distance float8, metadata jsonb) LANGUAGE plpgsql STABLE AS $$
-DECLARE
-    path jsonpath := CASE WHEN filter IS NOT NULL THEN slosh._filter(filter) END;
-    unit float8 := collection.unit;
-    answer record;
-BEGIN
-    IF query IS NULL THEN
-        RETURN;
-    ELSIF radius IS NOT NULL THEN
-        radius := CASE WHEN radius < 1e-60 * unit THEN 0 ELSE least(radius, 1e30 * unit) END / unit;
-    END IF;
-    answer := slosh._nearest(
-        collection, query, k, radius, path, recall, slosh._permitted(collection, keys));
-    RETURN QUERY SELECT unnest(answer.keys), unnest(answer.distances) * unit, unnest(answer.metadata);
-END $$;
+) RETURNS TABLE (key text, distance float8, metadata jsonb) LANGUAGE sql STABLE AS $$
+    SELECT hit.key, hit.distance * collection.unit, hit.metadata
+    FROM unnest(slosh._nearest(
+        collection, query, k,
+        CASE WHEN radius IS NULL THEN NULL WHEN radius < 1e-60 * collection.unit THEN 0
+            ELSE least(radius, 1e30 * collection.unit) / collection.unit END,
+        filter, recall, keys)) hit
+$$;

@@ -48,7 +48,10 @@ BEGIN
         collection.id, new.key, new.metadata, new.points, new.points32, new.weights, new.attachment)
     ON CONFLICT ON CONSTRAINT sets_pkey DO UPDATE
     SET metadata = excluded.metadata, points = excluded.points, points32 = excluded.points32,
-        weights = excluded.weights, attachment = excluded.attachment;
+        weights = excluded.weights, attachment = excluded.attachment, stored_at = excluded.stored_at;
+    IF collection.indexed_fields <> '{}' THEN
+        PERFORM slosh._update_fields(collection, ARRAY[new.key]);
+    END IF;
     INSERT INTO slosh.vectors (collection_id, key, generation, metadata, embedding)
     VALUES (collection.id, new.key, collection.generation, new.metadata, stored)
     ON CONFLICT ON CONSTRAINT vectors_pkey DO UPDATE
@@ -67,7 +70,7 @@ CREATE OR REPLACE FUNCTION slosh.put(
 BEGIN
     PERFORM slosh._check_may_change(slosh._collection(collection), key);
     PERFORM slosh._put(
-        collection, (NULL, key, coalesce(metadata, '{}'), points, weights, NULL, NULL)::slosh.sets,
+        collection, (NULL, key, coalesce(metadata, '{}'), points, weights, NULL, NULL, NULL)::slosh.sets,
         false);
 END $$;
 

@@ -28,16 +28,31 @@ END $$;
 
 -- The keys that the role may see and that match, of `among` or of all.
 CREATE OR REPLACE FUNCTION slosh._matching_keys(
-    collection slosh.collections, filter jsonpath, among text[]
-) RETURNS SETOF text LANGUAGE plpgsql STABLE
-SET plan_cache_mode = force_custom_plan SET enable_seqscan = on SET enable_bitmapscan = on AS $$
+    collection slosh.collections, filter jsonb, among text[]
+) RETURNS SETOF text LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
-    permitted text[] := slosh._permitted(collection, among);
+    path jsonpath := slosh._filter(filter);
+    candidates text[] := slosh._permitted(collection, among);
 BEGIN
-    RETURN QUERY
-    SELECT v.key FROM slosh.vectors v
+    IF candidates IS NULL THEN
+        candidates := slosh._keys_by_fields(collection, filter, slosh._lookup_budget(collection));
+    END IF;
+    IF candidates IS NULL THEN
+        RETURN QUERY SELECT * FROM slosh._scanned_keys(collection, path);
+    ELSE
+        RETURN QUERY SELECT v.key FROM slosh.vectors v
+        WHERE v.collection_id = collection.id AND v.key = ANY (candidates)
+          AND v.generation = collection.generation AND (path IS NULL OR v.metadata @? path);
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION slosh._scanned_keys(collection slosh.collections, path jsonpath)
+RETURNS SETOF text LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_custom_plan SET enable_seqscan = on SET enable_bitmapscan = on AS $$
+BEGIN
+    RETURN QUERY SELECT v.key FROM slosh.vectors v
     WHERE v.collection_id = collection.id AND v.generation = collection.generation
-      AND (filter IS NULL OR v.metadata @? filter) AND (permitted IS NULL OR v.key = ANY (permitted));
+      AND (path IS NULL OR v.metadata @? path);
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._sets_by_key(collection_id integer, keys text[])
@@ -56,14 +71,6 @@ BEGIN
     WHERE s.collection_id = collection.id AND s.key = ANY (permitted);
 END $$;
 
--- Counts all sets, also those that the role may not see. The manual says that counts are no secret.
-CREATE OR REPLACE FUNCTION slosh._size(collection_id integer)
-RETURNS bigint LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path FROM CURRENT AS $$
-#variable_conflict use_variable
-BEGIN
-    RETURN (SELECT count(*) FROM slosh.sets s WHERE s.collection_id = collection_id);
-END $$;
-
 CREATE OR REPLACE FUNCTION slosh.count(collection text, filter jsonb DEFAULT NULL)
 RETURNS bigint LANGUAGE plpgsql STABLE AS $$
 DECLARE
@@ -73,7 +80,7 @@ BEGIN
     IF path IS NULL AND NOT slosh._restricted(target.id) THEN
         RETURN (SELECT count(*) FROM slosh.sets s WHERE s.collection_id = target.id);
     END IF;
-    RETURN (SELECT count(*) FROM slosh._matching_keys(target, path, NULL));
+    RETURN (SELECT count(*) FROM slosh._matching_keys(target, filter, NULL));
 END $$;
 
 COMMENT ON FUNCTION slosh.count(text, jsonb) IS 'How many sets match the filter, or are there.';
@@ -83,7 +90,7 @@ RETURNS TABLE (key text, points float8[], metadata jsonb, weights float8[])
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
     target slosh.collections := slosh._collection(collection);
-    keys text[] := ARRAY(SELECT slosh._matching_keys(target, slosh._filter(filter), NULL));
+    keys text[] := ARRAY(SELECT slosh._matching_keys(target, filter, NULL));
 BEGIN
     RETURN QUERY
     SELECT s.key, coalesce(s.points, s.points32), s.metadata, s.weights FROM slosh.sets s
@@ -123,6 +130,9 @@ BEGIN
     END IF;
     PERFORM slosh._check_object(merged, 'the metadata of set ' || slosh._quoted(key));
     UPDATE slosh.sets s SET metadata = merged WHERE s.collection_id = collection.id AND s.key = key;
+    IF collection.indexed_fields <> '{}' THEN
+        PERFORM slosh._update_fields(collection, ARRAY[key]);
+    END IF;
     UPDATE slosh.vectors v SET metadata = merged
     WHERE v.collection_id = collection.id AND v.key = key AND v.generation = collection.generation;
     -- The vector has a new ctid, which clients learn through its bucket rows.

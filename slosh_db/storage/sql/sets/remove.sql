@@ -31,6 +31,9 @@ BEGIN
     END LOOP;
     -- Only these keys are locked. Another may be in the middle of its first write.
     IF gone <> '{}' THEN
+        IF collection.indexed_fields <> '{}' THEN
+            PERFORM slosh._update_fields(collection, gone);
+        END IF;
         DELETE FROM slosh.vectors v
         WHERE v.collection_id = collection.id AND v.key = ANY (gone)
           AND v.generation = collection.generation;
@@ -47,6 +50,7 @@ DECLARE
 BEGIN
     IF slosh._restricted(target) THEN
         keys := ARRAY(SELECT key FROM unnest(keys) key WHERE slosh._may_change(target, key));
+        PERFORM slosh._focus(target, keys);
     END IF;
     RETURN slosh._remove(collection, keys);
 END $$;
@@ -59,24 +63,25 @@ RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
     removed bigint := slosh.remove(collection, ARRAY[key]);
     listed text[];
-    path jsonpath;
+    filter jsonb;
 BEGIN
     -- A list or a filter that comes without a type is taken for text. Drivers send lists so.
     IF removed = 0 AND key LIKE '{%}' THEN
         BEGIN
             IF key ~ '^[{][[:space:]]*"[^"]*"[[:space:]]*:' THEN
-                path := slosh._filter(key::jsonb);
+                filter := key;
+                PERFORM slosh._filter(filter);
             ELSE
                 listed := key::text[];
             END IF;
         EXCEPTION WHEN data_exception OR program_limit_exceeded THEN
             RETURN 0;
         END;
-        IF EXISTS (SELECT FROM slosh._matching_keys(slosh._collection(collection), path, listed)) THEN
+        IF EXISTS (SELECT FROM slosh._matching_keys(slosh._collection(collection), filter, listed)) THEN
             RAISE invalid_parameter_value USING
                 MESSAGE = format(
                     '%s is no key, but a %s', slosh._quoted(left(key, 80)),
-                    CASE WHEN path IS NULL THEN 'list of keys' ELSE 'filter' END),
+                    CASE WHEN filter IS NULL THEN 'list of keys' ELSE 'filter' END),
                 HINT = 'Write slosh.remove(collection, keys => ...) or (collection, filter => ...).';
         END IF;
     END IF;
@@ -96,7 +101,7 @@ BEGIN
         PERFORM slosh._refuse(
             'this filter tests no field, so it would delete every set. To do that, drop the collection');
     END IF;
-    keys := ARRAY(SELECT slosh._matching_keys(target, path, NULL));
+    keys := ARRAY(SELECT slosh._matching_keys(target, filter, NULL));
     -- A set may change before it is locked, so the filter is tested again on its locked row.
     keys := ARRAY(
         SELECT key FROM unnest(keys) key WHERE slosh._lock_set(target.id, key) @? path ORDER BY key);
@@ -149,6 +154,8 @@ BEGIN
     PERFORM slosh.detach(collection);
     PERFORM pg_advisory_xact_lock(slosh._lock_class(name), target)
     FROM unnest('{rebuild,cleanup,write}'::text[]) name;
+    PERFORM slosh._focus(target);
+    DELETE FROM slosh.field_values f WHERE f.collection_id = target;
     DELETE FROM slosh.collections c WHERE c.id = target;
     DELETE FROM slosh.collection_arrays a WHERE a.collection_id = target;
     PERFORM slosh._delete_indexes(target, NULL);

@@ -1,4 +1,4 @@
-"""What the planner is asked, the steps that it asks a backend to run, and their answers.
+"""The steps that the planner asks the backend to run.
 
 A step is for several queries at once. `rows` are their positions among the planner's vectors.
 """
@@ -8,35 +8,18 @@ from typing import Any, NamedTuple
 
 from slosh_db.base.points import Ints
 from slosh_db.hashing.base import Sketches
-
-
-class Request(NamedTuple):
-    """The `k` nearest sets, or with `radius` all within it, in the units of stored vectors."""
-
-    k: int
-    recall: float
-    radius: float | None = None
-    filter: str | None = None  # as jsonpath
-    keys: list[str] | None = None
-
-
-class Answer(NamedTuple):
-    """One query's hits from one step, nearest first."""
-
-    keys: list[str]
-    distances: list[float]
-    metadata: list[dict[str, Any]]
-    seen: int  # how many sets a scan with a budget read
-    cutoff: float | None = None  # the sketch distance at which the short list was cut, if it was
-    ctids: Sequence[int] = ()  # the short list, if the cache made it
-    too_few: int = 0  # how many of it match, if the cache knew that to be too few to rerank
+from slosh_db.search.server import Answer
 
 
 class Scan(NamedTuple):
-    """Read every set that matches, or stop after `budget` of them."""
+    """Read every set that matches, or stop after `budget` of them.
+
+    One `by_fields` stops at once unless the indexed fields show that fewer can match.
+    """
 
     rows: list[int]
     budget: int | None = None
+    by_fields: bool = False
 
 
 class Probe(NamedTuple):
@@ -46,7 +29,6 @@ class Probe(NamedTuple):
     sketches: Sketches
     codes: Ints
     shortlist: int
-    usual_radius: float | None  # about where such a list ends, if that is known
 
 
 class Region(NamedTuple):
@@ -70,3 +52,7 @@ Step = Scan | Probe | RangeSearch
 
 # Yields steps, is sent each one's answers, and returns an answer for each query.
 Plan = Generator[Step, Sequence[Any], list[Answer]]
+
+
+def some_rows(matrix: Any, rows: list[int]) -> Any:
+    return matrix if len(matrix) == 1 else matrix[rows]
