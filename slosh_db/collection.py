@@ -345,10 +345,10 @@ class Collection:
         keys: Iterable[Key] | None = None,
         with_points: bool = False,
     ) -> Hits:
-        """Find the sets that best cover a part. Without the preset "parts", it reads every set.
+        """Find the sets that best cover a part. It is quick with the preset "parts" or "tokens".
 
         A hit's distance is the root of the weighted mean, over the part's points, of the squared
-        distance to the set's nearest point. On unit vectors that is the order of MaxSim.
+        distance to the set's nearest point.
         `normalize="center"` and `"unit"` are applied to neither the part nor the sets.
 
         Args:
@@ -367,7 +367,34 @@ class Collection:
         Raises:
             InvalidInput: If the part or an option cannot be used.
         """
-        how = search_options.nearest(k, where, recall, None, None, offset, keys, with_points)
+        how = search_options.part(k, where, recall, offset, keys, with_points)
+        return self._searcher.containing(_query(points, weights), how)
+
+    def maxsim(
+        self,
+        points: ArrayLike | Record,
+        k: int = 10,
+        *,
+        where: Where = None,
+        recall: float = 0.99,
+        weights: ArrayLike | None = None,
+        offset: int = 0,
+        keys: Iterable[Key] | None = None,
+        with_points: bool = False,
+    ) -> Hits:
+        """Find the sets with the highest MaxSim. Without the preset "tokens", it reads every set.
+
+        A hit's `score` is the sum, over the query's points, of the largest cosine with a point of
+        the set, times any weight of the query's point. Rows of zeros are padding, and do not count.
+        The arguments are as for `containing`. Up to 200 `keys` are all measured, whatever `recall`.
+
+        Returns:
+            The hits, the highest score first. Ties break by key.
+
+        Raises:
+            InvalidInput: If the query or an option cannot be used.
+        """
+        how = search_options.part(k, where, recall, offset, keys, with_points, scored=True)
         return self._searcher.containing(_query(points, weights), how)
 
     def neighbors(

@@ -108,7 +108,7 @@ class Database:
                 "tracks" or "parts".
             embedding: An embedding or its name, in place of a preset.
             hashing: A hash family or its name.
-            normalize: "center", "unit" or "lonlat".
+            normalize: "center", "unit", "lonlat" or "cosine".
             fields: The metadata fields to give an ordered index, which filters then use.
             exist_ok: Whether to accept an existing collection that has the options given here.
 

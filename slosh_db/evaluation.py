@@ -232,8 +232,9 @@ def _candidates(dim: int, current: Preset) -> dict[str, Preset]:
     mode = "lonlat" if current.normalize == "lonlat" else None
     candidates = {"none": Preset(SlicedWasserstein(current.embedding.dim), mode, None)}
     for name in presets.NAMES:
-        with suppress(InvalidInput):  # the preset does not suit these points
-            candidates[name] = presets.expand(name, dim, mode)._replace(hashing=None)
+        if name != "tokens":  # it is for `maxsim`, and would refuse a set at the origin
+            with suppress(InvalidInput):  # the preset does not suit these points
+                candidates[name] = presets.expand(name, dim, mode)._replace(hashing=None)
     return candidates if current in candidates.values() else candidates | {"current": current}
 
 

@@ -65,6 +65,11 @@ class Hit:
     metadata: dict[str, Any] = field(default_factory=dict)
 
     @property
+    def score(self) -> float | None:
+        """The set's MaxSim if the search was `maxsim`, or else None."""
+        return None
+
+    @property
     def points(self) -> Floats | None:
         """The set's points if the search asked for them with `with_points=True`, or else None."""
         return None
@@ -75,19 +80,35 @@ class Hit:
         return None
 
 
-class HitWithPoints(Hit):
-    """The points are no field, so that a hit still unpacks, prints and compares by three."""
+class ScoredHit(Hit):
+    """The score and the points are no fields, so that a hit still unpacks and compares by three."""
 
-    __slots__ = ("_record",)
+    __slots__ = ("_score",)
 
-    def __init__(self, hit: Hit, record: Record) -> None:
+    def __init__(self, hit: Hit, score: float | None) -> None:
         super().__init__(hit.key, hit.distance, hit.metadata)
-        self._record = record
+        self._score = score
+
+    def __repr__(self) -> str:
+        plain = repr(Hit(self.key, self.distance, self.metadata))
+        return plain if self.score is None else f"{plain[:-1]}, score={self.score!r})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Hit) and astuple(self) == astuple(other)
 
     __hash__ = None  # type: ignore[assignment]
+
+    @property
+    def score(self) -> float | None:
+        return self._score
+
+
+class HitWithPoints(ScoredHit):
+    __slots__ = ("_record",)
+
+    def __init__(self, hit: Hit, record: Record) -> None:
+        super().__init__(hit, hit.score)
+        self._record = record
 
     @property
     def points(self) -> Floats:
@@ -104,8 +125,9 @@ class Hits(list[Hit]):
     __slots__ = ()
 
     def _repr_html_(self) -> str:
-        rows = [(hit.key, f"{hit.distance:.6g}", hit.metadata or "") for hit in self[:100]]
-        return html_table([("key", "distance", "metadata"), *rows], left_out=len(self) - len(rows))
+        measure = "score" if self and self[0].score is not None else "distance"
+        rows = [(hit.key, f"{getattr(hit, measure):.6g}", hit.metadata or "") for hit in self[:100]]
+        return html_table([("key", measure, "metadata"), *rows], left_out=len(self) - len(rows))
 
 
 @dataclass(frozen=True)
@@ -141,9 +163,9 @@ def to_columns(items: Iterable[Hit] | Iterable[Record]) -> dict[str, list[Any]]:
         items: Hits or records. Each becomes a row.
 
     Returns:
-        `key`, any `distance`, `points` and `weights` (as lists), and a column for each metadata
-        field, with None where a set lacks it. A field with one of those four names gets the prefix
-        `metadata.`.
+        `key`, any `distance`, `score`, `points` and `weights` (as lists), and a column for each
+        metadata field, with None where a set lacks it. A field with one of those names gets the
+        prefix `metadata.`.
     """
     own = ("key", "distance", "points", "weights")
     rows = []
@@ -154,8 +176,11 @@ def to_columns(items: Iterable[Hit] | Iterable[Record]) -> dict[str, list[Any]]:
         for name in own[1:]:
             if (value := getattr(item, name, None)) is not None:
                 row[name] = as_array(value).tolist()
+        if (score := getattr(item, "score", None)) is not None:
+            row["score"] = score
+        taken = {*own, *row}
         for name, value in (item.metadata or {}).items():
-            row[f"metadata.{name}" if name in own else name] = value
+            row[f"metadata.{name}" if name in taken else name] = value
         rows.append(row)
     names = dict.fromkeys(chain(own[: 2 if isinstance(items, Hits) else 1], *rows))
     return {name: [row.get(name) for row in rows] for name in names}

@@ -32,7 +32,7 @@ class SetVectorizer(
         preset: One of `slosh_db.embedding.presets.NAMES`, or None for the default embedding.
         embedding: In place of a preset, an embedding or its text, such as "MinDist(count=16)".
             Only its options count: `fit` learns the rest afresh.
-        normalize: None, "center", "unit" or "lonlat", as for a collection.
+        normalize: None, "center", "unit", "lonlat" or "cosine", as for a collection.
 
     Attributes:
         embedding_: The fitted embedding.

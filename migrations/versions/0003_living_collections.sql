@@ -1,11 +1,12 @@
--- Indexed fields, a count of replaced sets, and groups of buckets.
+-- Indexed fields, a count of replaced sets, groups of buckets, and sets in float16.
 
 ALTER TABLE slosh.collections
     ADD fields text[], ADD indexed_fields text[] NOT NULL DEFAULT '{}', ADD fitted_at timestamptz,
     ADD old_triggers boolean NOT NULL DEFAULT false;
 
-ALTER TABLE slosh.sets ADD stored_at timestamptz;
-ALTER TABLE slosh.sets ALTER stored_at SET DEFAULT now(), ALTER stored_at SET STATISTICS 0;
+ALTER TABLE slosh.sets ADD stored_at timestamptz, ADD points16 bytea;
+ALTER TABLE slosh.sets ALTER stored_at SET DEFAULT now(), ALTER stored_at SET STATISTICS 0,
+    ALTER points16 SET STORAGE EXTERNAL, ALTER points16 SET STATISTICS 0;
 CREATE INDEX sets_stored_at ON slosh.sets (collection_id, stored_at);
 CREATE INDEX indexes_collection ON slosh.indexes (collection_id);
 

@@ -75,6 +75,16 @@ def cranfield(folder: Path, unit: bool = False) -> Cranfield:
     return Cranfield(abstracts, queries, relevant)
 
 
+def cranfield_colbert(folder: Path) -> Cranfield:
+    """The same as ColBERTv2's vectors: the abstracts in float16, and the queries in float32."""
+    with np.load(folder / "cranfield-colbert.npz") as file:
+        texts = np.split(file["points"], file["offsets"][1:-1])
+        is_query, pairs = file["is_query"], file["relevant"]
+    queries = [texts[i].astype(np.float32) for i in np.flatnonzero(is_query)]
+    relevant = [set(pairs[pairs[:, 0] == query, 1].tolist()) for query in range(len(queries))]
+    return Cranfield([texts[i] for i in np.flatnonzero(~is_query)], queries, relevant)
+
+
 def passages(folder: Path, count: int, size: int = 16, unit: bool = False) -> Labelled:
     """Runs of `size` tokens, evenly spaced over Cranfield's abstracts, which are their labels."""
     abstracts = cranfield(folder, unit).abstracts

@@ -66,7 +66,7 @@ def _tasks(folder: Path) -> Iterator[_Task]:
         precision = partial(_precision, labels, labels)
         yield _Task(f"{name}, Precision@4", preset, sets, list(range(len(sets))), 4, precision)
     abstracts, queries, relevant = datasets.cranfield(folder)
-    yield _Task("Cranfield, nDCG@10", "features", abstracts, queries, 10, partial(_ndcg, relevant))
+    yield _Task("Cranfield, nDCG@10", "features", abstracts, queries, 10, partial(ndcg, relevant))
     yield _parts(folder)
     yield _tracks("coastal", datasets.track_pieces().sets)
     yield _tracks("harbour", datasets.track_pieces(name="NYHarbor_2020_12_first_week").sets)
@@ -139,7 +139,7 @@ def _recall(distances: Floats, hits: Hits) -> float:
     return fmean(min(near.sum(), 10) / 10 for near in found)
 
 
-def _ndcg(relevant: list[set[int]], hits: Hits) -> float:
+def ndcg(relevant: list[set[int]], hits: Hits) -> float:
     gains = 1 / np.log2(np.arange(2, 12))
     return fmean(
         gains @ [hit in wanted for hit in found] / gains[: len(wanted)].sum()

@@ -4,6 +4,10 @@
 LOCK_CLASS = 1936486144  # the bytes "slo\0", which set our advisory locks apart from others'
 PAGE_NUMBERS = 1920  # a vector this long shares a PostgreSQL page with its key and metadata
 FEWEST_FOR_FLOAT32 = 512  # a set with fewer numbers would save too little room
+FEWEST_FOR_FLOAT16 = 128
+FLOAT16_LOOKUPS = ", ".join(  # see slosh._float16_pieces
+    f"halves[get_byte(bytes, {i})][get_byte(bytes, {i + 1})]" for i in range(0, 256, 2)
+)
 EARTH_RADIUS_KM = 6371.0088
 
 # Searching
@@ -46,11 +50,12 @@ BUCKET_MISSES = (
     0.8  # the buckets' share of the misses that a recall allows; the sketch has the rest
 )
 
-# Posting lists, and searching them for a part
+# Posting lists and signatures, and searching them for a part
 POSTING_MEMBERS = 12  # of the sample, in each bucket
 CROWDED_POSTING = 0.9  # a bucket with this share of the sets would tell nothing, and stays empty
 SPARSE_POSTING = 0.05  # a bucket with at most this share is cheap enough to break ties
 NEARBY_POSTINGS = 8  # how many buckets beside the part's own break ties
 CONCENTRATION = 0.7  # distances are concentrated if their lower quartile is this share of the upper
 FEWEST_PART_HITS = 10  # fewer would say too little about when to stop
-LOOKAHEAD_PER_NINE = 0.35  # what each 9 of the recall adds to the lookahead
+FEW_KEYS = 200  # `maxsim` measures all of so few, and needs no estimates
+SIGNATURE_RADII = (0.7, 0.88)  # as shares of the median distance from a landmark

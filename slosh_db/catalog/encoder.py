@@ -1,6 +1,7 @@
 """A collection's way from a user's points to the float32 vector that is stored."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
@@ -96,6 +97,14 @@ class Encoder:
         checked = check_set(points, weights, self.dim, subject)
         if self.normalize == "lonlat":
             normalize.check_degrees(checked, subject)
+        elif self.normalize == "cosine":
+            normalize.check_unpadded(checked, subject)
+        elif self.preset == "parts" and normalize.looks_padded(checked.points):
+            warnings.warn(
+                'a set has rows of zeros among unit vectors, which the preset "parts" takes for '
+                'points. If they are padding, use the preset "tokens"',
+                stacklevel=1,  # so that it shows once
+            )
         return checked
 
     def normalized(self, sets: Sequence[PointSet]) -> list[PointSet]:

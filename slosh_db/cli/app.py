@@ -3,6 +3,7 @@
 import io
 import logging
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -52,6 +53,8 @@ def main(db: str | None) -> None:
     Start with `slosh demo`, or load your own files with `slosh ingest`.
     """
     logging.basicConfig(format="%(message)s")
+    click.get_current_context().with_resource(warnings.catch_warnings())
+    warnings.showwarning = lambda message, *_, **__: output.tell(f"Warning: {message}.")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for a locale without a key's letters
 

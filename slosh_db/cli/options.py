@@ -71,8 +71,8 @@ hashing = click.option(
     help="KMeans (default), PStable, Sign or Oporp; with options as in 'Sign(bits=1024)'.",
 )
 
-PRESETS = "shapes, rotated-shapes, features, tracks or parts"
-NORMALIZE_MODES = ("center", "unit", "lonlat")
+PRESETS = "shapes, rotated-shapes, features, tracks, parts or tokens"
+NORMALIZE_MODES = ("center", "unit", "lonlat", "cosine")
 DEFINING = ("preset", "embedding", "hashing", "normalize", "fields")
 
 embedding = click.option(

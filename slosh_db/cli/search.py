@@ -1,8 +1,8 @@
 """`slosh search`."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from itertools import islice
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -89,12 +89,20 @@ def _by_files(
         yield from zip(some, collection.search_many(some, **how), strict=True)
 
 
-def show_results(results: "Sequence[tuple[str, list[Hit]]]", style: str) -> None:
-    columns = ("key", "distance", "metadata")
-    if len(results) == 1:
-        output.show_rows(columns, [(h.key, h.distance, h.metadata) for h in results[0][1]], style)
+def show_results(
+    results: "Sequence[tuple[str, list[Hit]]]", style: str, measure: str = "distance"
+) -> None:
+    columns = ("key", measure, "metadata")
+    found = [(query, [*map(attrgetter(*columns), hits)]) for query, hits in results]
+    if len(found) == 1:
+        output.show_rows(columns, found[0][1], style)
     elif style == "json":
-        output.show_json([{"query": key, "hits": list(map(asdict, hits))} for key, hits in results])
+        output.show_json(
+            [
+                {"query": query, "hits": [dict(zip(columns, hit, strict=True)) for hit in hits]}
+                for query, hits in found
+            ]
+        )
     else:
-        rows = [(key, h.key, h.distance, h.metadata) for key, hits in results for h in hits]
+        rows = [(query, *hit) for query, hits in found for hit in hits]
         output.show_rows(("query", *columns), rows, style)

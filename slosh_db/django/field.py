@@ -59,7 +59,7 @@ class SetField(models.Field):  # type: ignore[misc]
         preset: The options for a kind of data, as for `Database.create_collection`.
         embedding: An embedding or its name, in place of a preset. SQL must be able to compute it.
         hashing: A hash family or its name.
-        normalize: "center", "unit" or "lonlat".
+        normalize: "center", "unit", "lonlat" or "cosine".
         weights_field: A field of the same model, with an array of one weight for each point.
         metadata_fields: Fields to copy into each set's metadata under their columns' names, for
             searches from SQL, the CLI and the Python client. `nearest` needs none.

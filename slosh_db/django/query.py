@@ -106,6 +106,54 @@ def within(
     return _Search(rows, field, how).by_points(points, weights)
 
 
+def containing(
+    rows: Any,
+    field: str,
+    points: ArrayLike,
+    k: int = 10,
+    *,
+    recall: float = 0.99,
+    weights: ArrayLike | None = None,
+    offset: int = 0,
+) -> Any:
+    """Find the rows whose sets best cover a part. The rest is as for `nearest`.
+
+    Returns:
+        A lazy QuerySet with the annotation `distance`, best first. See `Collection.containing` for
+        that measure. If the model has a `distance` of its own, the name is `search_distance`.
+
+    Raises:
+        InvalidInput: If the field is no SetField, `rows` is sliced, or the query or an option
+            cannot be used.
+    """
+    how = search_options.part(k, None, recall, offset)
+    return _Search(rows, field, how).by_part(points, weights)
+
+
+def maxsim(
+    rows: Any,
+    field: str,
+    points: ArrayLike,
+    k: int = 10,
+    *,
+    recall: float = 0.99,
+    weights: ArrayLike | None = None,
+    offset: int = 0,
+) -> Any:
+    """Find the rows whose sets have the highest MaxSim. The rest is as for `nearest`.
+
+    Returns:
+        A lazy QuerySet with the annotation `score`, best first. See `Collection.maxsim` for
+        that measure. If the model has a `score` of its own, the name is `search_score`.
+
+    Raises:
+        InvalidInput: If the field is no SetField, `rows` is sliced, or the query or an option
+            cannot be used.
+    """
+    how = search_options.part(k, None, recall, offset, scored=True)
+    return _Search(rows, field, how).by_part(points, weights)
+
+
 class _Search:
     def __init__(self, rows: Any, name: str, how: SearchOptions) -> None:
         rows = getattr(rows, "_default_manager", rows)
@@ -136,6 +184,10 @@ class _Search:
         parts = search.packed(query) | {"tagged": tagged, "radius": self._how.radius}
         return self._found(search.BY_POINTS, parts, self._rows, lambda: query)
 
+    def by_part(self, points: ArrayLike, weights: ArrayLike | None) -> Any:
+        query = search.checked_query(points, weights, self._field.spec.dim)
+        return self._found(search.BY_PART, search.packed(query), self._rows, lambda: query)
+
     def by_row(self, key: Any) -> Any:
         row = self._owner.using(self._rows.db).filter(pk=key)
         parts = {"row": self._keys(row), "key": str(key)}
@@ -151,10 +203,9 @@ class _Search:
         }
         template = search.template(query, self._how, bool(self._rows.query.where))
         shortcut = search.shortcut(query, self._how)
-        subject = field, *map(parts.get, ("points", "weights", "key"))
-        found, name = hits.joined(
-            self._rows, self._key.name, hits.Hits(template, shortcut, parts, "distance", subject)
-        )
+        subject = field, query, self._how.scored, *map(parts.get, ("points", "weights", "key"))
+        wanted = hits.Hits(template, shortcut, parts, search.measure(self._how), subject)
+        found, name = hits.joined(self._rows, self._key.name, wanted)
         return found if self._how.rerank is None else self._reranked(found, name, own)
 
     def _reranked(self, found: Any, name: str, own: Callable[[], Any]) -> list[Any]:

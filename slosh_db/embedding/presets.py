@@ -28,6 +28,7 @@ class _Recipe(NamedTuple):
     dims: tuple[int, ...] | None = None
     takes_lonlat: bool = True
     hashing: str | None = None
+    normalize: str | None = None
 
 
 _RECIPES = {
@@ -38,6 +39,7 @@ _RECIPES = {
     "features": _Recipe(VLAD, takes_lonlat=False),
     "tracks": _Recipe(ResampledPath),
     "parts": _Recipe(Coverage, hashing="Postings"),
+    "tokens": _Recipe(Coverage, hashing="Signatures", normalize="cosine"),
 }
 
 NAMES = tuple(_RECIPES)
@@ -61,7 +63,8 @@ def expand(name: str, dim: int, normalize: str | None = None) -> Preset:
     dim = options.whole("dim", dim, 1, limits.DIM)
     if recipe.dims is not None and dim not in recipe.dims:
         raise InvalidInput(f"the preset {quoted(name)} is for 2-D and 3-D points, not dim={dim}")
-    if normalize == "lonlat" and not recipe.takes_lonlat:
-        raise InvalidInput(f'the preset {quoted(name)} does not suit normalize="lonlat"')
+    clashes = recipe.normalize is not None and normalize not in (None, recipe.normalize)
+    if clashes or (normalize == "lonlat" and not recipe.takes_lonlat):
+        raise InvalidInput(f'the preset {quoted(name)} does not suit normalize="{normalize}"')
     embedding = recipe.embedding(normalizing.embedded_dim(dim, normalize))
-    return Preset(embedding, normalize, recipe.hashing)
+    return Preset(embedding, normalize or recipe.normalize, recipe.hashing)

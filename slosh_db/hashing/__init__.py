@@ -6,8 +6,9 @@ from slosh_db.hashing.oporp import Oporp
 from slosh_db.hashing.postings import Postings
 from slosh_db.hashing.pstable import PStable
 from slosh_db.hashing.sign import Sign
+from slosh_db.hashing.signatures import Signatures
 
-__all__ = ["HashFamily", "KMeans", "Oporp", "PStable", "Postings", "Sign"]
+__all__ = ["HashFamily", "KMeans", "Oporp", "PStable", "Postings", "Sign", "Signatures"]
 
 # A class's name is stored with each index that uses it.
 REGISTRY: dict[str, type[HashFamily]] = {
@@ -18,5 +19,6 @@ REGISTRY: dict[str, type[HashFamily]] = {
         Sign,
         Oporp,
         Postings,
+        Signatures,
     )
 }

@@ -131,7 +131,7 @@ def _compare_buckets(session: Session, index: Index, found: list[Row]) -> Iterat
                 yield Fault(key, "its bucket rows do not match its vector")
         return
     codes, sketches = index.hasher.encode(vectors)
-    center = index.hasher.arrays["center"][0]
+    center = index.hasher.arrays.get("center", np.zeros((1, 1), np.float32))[0]
     for key, vector, own, sketch in zip(keys, vectors, codes.tolist(), sketches, strict=True):
         given = [one[0] for one in stored[key]]
         if len(given) != index.hasher.tables:

@@ -4,7 +4,7 @@ from slosh_db.orm import autogenerate as _autogenerate  # noqa: F401  (registers
 from slosh_db.orm import events as _events  # noqa: F401  (registers with SQLAlchemy)
 from slosh_db.orm.column import PointsType, set_column
 from slosh_db.orm.ddl import attach_column, drop_collection
-from slosh_db.orm.query import nearest, neighbors, within
+from slosh_db.orm.query import containing, maxsim, nearest, neighbors, within
 from slosh_db.storage.models import (
     Bucket,
     CollectionArray,
@@ -25,7 +25,9 @@ __all__ = [
     "StoredSet",
     "StoredVector",
     "attach_column",
+    "containing",
     "drop_collection",
+    "maxsim",
     "nearest",
     "neighbors",
     "set_column",

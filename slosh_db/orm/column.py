@@ -122,7 +122,7 @@ def set_column(
         preset: The options for a kind of data, as for `Database.create_collection`.
         embedding: An embedding or its name, in place of a preset. SQL must be able to compute it.
         hashing: A hash family or its name.
-        normalize: "center", "unit" or "lonlat".
+        normalize: "center", "unit", "lonlat" or "cosine".
         weights_column: A column of the same table, with an array of one weight for each point.
         metadata_columns: Columns to copy into each set's metadata, for searches from SQL, the CLI
             and the Python client. `nearest` filters by any column without them.

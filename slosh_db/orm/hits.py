@@ -41,11 +41,11 @@ class Late:
         self.value, self.printed = value, printed
 
 
-def hits(template: str, shortcut: str | None, parts: dict[str, Any]) -> Any:
-    """Rows of (id, distance, place)."""
+def hits(template: str, shortcut: str | None, parts: dict[str, Any], measure: str) -> Any:
+    """Rows of (id, `measure`, place)."""
     given = (bound(parts[name]) for name in search.part_names(template))
     call = _Hits(literal_column(f"{template}\n{shortcut or ''}"), *given)
-    return call.table_valued(column("id"), column("distance", _DOUBLE), column("place", _BIGINT))
+    return call.table_valued(column("id"), column(measure, _DOUBLE), column("place", _BIGINT))
 
 
 def bound(value: Any) -> Any:

@@ -91,3 +91,47 @@ def within(
     """
     how = search_options.within(radius, None, recall, None, False)
     return Search(attribute, how, where).by_points(points, weights)
+
+
+def containing(
+    attribute: QueryableAttribute[Any],
+    points: ArrayLike,
+    k: int = 10,
+    *,
+    where: Where = None,
+    recall: float = 0.99,
+    weights: ArrayLike | None = None,
+    offset: int = 0,
+) -> Rows:
+    """Select the rows whose sets best cover a part. The rest is as for `nearest`.
+
+    Returns:
+        A Select of (entity, distance), best first. See `Collection.containing` for that measure.
+
+    Raises:
+        InvalidInput: If the attribute is no set column, or the query or an option cannot be used.
+    """
+    how = search_options.part(k, None, recall, offset)
+    return Search(attribute, how, where).by_part(points, weights)
+
+
+def maxsim(
+    attribute: QueryableAttribute[Any],
+    points: ArrayLike,
+    k: int = 10,
+    *,
+    where: Where = None,
+    recall: float = 0.99,
+    weights: ArrayLike | None = None,
+    offset: int = 0,
+) -> Rows:
+    """Select the rows whose sets have the highest MaxSim. The rest is as for `nearest`.
+
+    Returns:
+        A Select of (entity, score), best first. See `Collection.maxsim` for that measure.
+
+    Raises:
+        InvalidInput: If the attribute is no set column, or the query or an option cannot be used.
+    """
+    how = search_options.part(k, None, recall, offset, scored=True)
+    return Search(attribute, how, where).by_part(points, weights)

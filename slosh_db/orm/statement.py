@@ -11,6 +11,8 @@ from sqlalchemy import (
     Connection,
     Result,
     Select,
+    asc,
+    desc,
     event,
     func,
     null,
@@ -90,6 +92,10 @@ class Search:
         parts = search.packed(query) | {"tagged": Late(tagged, None), "radius": self._how.radius}
         return self._select(search.BY_POINTS, parts, self._conditions, lambda *_: query)
 
+    def by_part(self, points: ArrayLike, weights: ArrayLike | None) -> Rows:
+        query = search.checked_query(points, weights, self._on.spec.dim)
+        return self._select(search.BY_PART, search.packed(query), self._conditions, lambda: query)
+
     def by_row(self, key: Any) -> Rows:
         on = self._on
         if getattr(getattr(key, "expression", key), "_from_objects", None):
@@ -112,11 +118,13 @@ class Search:
             parts["table"] = Late(self._table_for_rerank, None)
         # An alias may stand for a CTE, which looks like a table.
         shortcut = None if on.owner.is_aliased_class else search.shortcut(query, how)
-        found = hits(search.template(query, how, bool(self._conditions)), shortcut, parts)
+        name = search.measure(how)
+        found = hits(search.template(query, how, bool(self._conditions)), shortcut, parts, name)
+        measure = found.c[name]
         statement = (
-            select(on.owner.entity, found.c.distance.label("distance"))
+            select(on.owner.entity, measure.label(name))
             .join_from(on.owner.entity, found, on.key == found.c.id)
-            .order_by(BestFirst(found.c.place, found.c.distance, found.c.distance.asc()))
+            .order_by(BestFirst(found.c.place, measure, (desc if how.scored else asc)(measure)))
         )
         if how.rerank is None:
             return statement

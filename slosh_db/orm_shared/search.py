@@ -28,6 +28,7 @@ from slosh_db.storage.schema import Run
 _COLUMN = "CAST(CAST({table} AS text) AS regclass), CAST(CAST({about} AS text) AS jsonb)"
 _POINTS = f"{_COLUMN}, {{tagged}}, {{points}}, {{weights}}"
 BY_POINTS = f"_query_by_points({_POINTS})"
+BY_PART = f"_query_by_part({_COLUMN}, {{points}}, {{weights}})"
 BY_ROW = f'_query_by_row({_COLUMN}, slosh._key_texts(ARRAY{{row}}) COLLATE "default", {{key}})'
 
 _NAME = r'(?:"[^"]*"|[\w.\[\]])+'
@@ -45,27 +46,34 @@ _MATCHES = "hit.id IN (TABLE slosh_matching)"
 
 
 def template(query: str, how: SearchOptions, filtered: bool) -> str:
-    """Rows of (id, distance, place). `query` is BY_POINTS or BY_ROW."""
+    """Rows of (id, `measure(how)`, place). `query` is BY_POINTS, BY_PART or BY_ROW."""
     # FOR UPDATE does not reach into a WITH query, and no plan runs a materialized one twice.
     return (
         "(WITH slosh_matching (id) AS NOT MATERIALIZED {matching},"
         f" slosh_query AS MATERIALIZED (SELECT * FROM slosh.{query}),"
-        f" slosh_found AS MATERIALIZED ({_found(query, how, filtered)}) TABLE slosh_found)"
+        f" slosh_found (id, {measure(how)}, place) AS MATERIALIZED ({_found(query, how, filtered)})"
+        " TABLE slosh_found)"
     )
+
+
+def measure(how: SearchOptions) -> str:
+    return "score" if how.scored else "distance"
 
 
 def _found(query: str, how: SearchOptions, filtered: bool) -> str:
     if how.radius is not None:
-        hits = _hits(how.candidates, "{radius}", how.recall, _ALL)
+        hits = _hits(query, how, how.candidates, _ALL)
         return f"SELECT hit.* FROM slosh_query, {hits} WHERE {_MATCHES}"
 
     k, offset = how.candidates, _offset(how)
     sizes = [k + (query == BY_ROW), 3 * k + 10, 30 * k + 200][filtered:]
-    listed = _hits(k, "NULL", how.recall, _LISTED)
+    if query == BY_PART:  # each hit costs so much that a listing is soon the quicker way
+        sizes = sizes[:1]
+    listed = _hits(query, how, k, _LISTED)
     return (
         "WITH slosh_near AS MATERIALIZED ("
         f"SELECT id, distance, place FROM slosh_query, unnest(ARRAY{sizes}) AS size, LATERAL ("
-        f"SELECT hit.*, count(*) OVER () AS found FROM {_hits('size', 'NULL', how.recall, _ALL)}"
+        f"SELECT hit.*, count(*) OVER () AS found FROM {_hits(query, how, 'size', _ALL)}"
         f" WHERE {_MATCHES} ORDER BY place LIMIT {k}) AS page WHERE found >= {k} LIMIT {k})"
         f" TABLE slosh_near UNION ALL SELECT hit.* FROM slosh_query, {listed}"
         " WHERE NOT EXISTS (TABLE slosh_near)"
@@ -153,5 +161,9 @@ def _offset(how: SearchOptions) -> int:
     return 0 if how.rerank else int(how.page.start)
 
 
-def _hits(k: int | str, radius: str, recall: float, among: str) -> str:
-    return f"slosh._row_hits(collection, query, {k}, {radius}, {recall!r}, {among}) AS hit"
+def _hits(query: str, how: SearchOptions, k: int | str, among: str) -> str:
+    if query == BY_PART:
+        asked = f"_row_covers(collection, part, part_weights, {how.scored}, {k}"
+    else:
+        asked = f"_row_hits(collection, query, {k}, {'NULL' if how.radius is None else '{radius}'}"
+    return f"slosh.{asked}, {how.recall!r}, {among}) AS hit"

@@ -25,6 +25,7 @@ class SearchOptions(NamedTuple):
     rerank: str | None = None
     with_points: bool = False
     radius: float | None = None
+    scored: bool = False  # whether a search for a part is `maxsim`
 
 
 def nearest(
@@ -65,6 +66,18 @@ def nearest(
         rerank,
         options.flag("with_points", with_points),
     )
+
+
+def part(
+    k: int,
+    where: Where,
+    recall: float,
+    offset: int,
+    keys: Iterable[Key] | None = None,
+    with_points: bool = False,
+    scored: bool = False,
+) -> SearchOptions:
+    return nearest(k, where, recall, None, None, offset, keys, with_points)._replace(scored=scored)
 
 
 def within(

@@ -5,6 +5,7 @@ What the client holds may be out of date. The server says so, and the search sta
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import TypeVar
@@ -17,10 +18,11 @@ from slosh_db.catalog.encoder import Encoder
 from slosh_db.catalog.state import CollectionState
 from slosh_db.errors import InvalidInput, NotFound, quoted
 from slosh_db.records import Hit, Hits, HitWithPoints, Record
-from slosh_db.search import containing, server
+from slosh_db.search import server
 from slosh_db.search.cache.backend import CachedSearch
 from slosh_db.search.cache.buckets import BucketCache, BucketCaches, Cache
 from slosh_db.search.cache.postings import PostingCache
+from slosh_db.search.containing import PartSearch
 from slosh_db.search.options import SearchOptions
 from slosh_db.search.rerank.distances import set_distances
 from slosh_db.search.server import Answer, CacheBehind, DefinitionChanged, Request
@@ -66,11 +68,14 @@ class Searcher:
         return self._with_encoder(search)
 
     def containing(self, query: Query, options: SearchOptions) -> Hits:
+        scored = options.scored
+
         def search(encoder: Encoder) -> Hits:
-            part, request = encoder.check(*query, "the query"), self._request(encoder, options)
+            measuring = replace(encoder, normalize="cosine") if scored else encoder
+            part, request = measuring.check(*query, "the query"), self._request(encoder, options)
 
             def attempt(session: Session, live: Definition, cache: PostingCache | None) -> Hits:
-                return containing.PartSearch(session, live, cache, part, request).run()
+                return PartSearch(session, live, self._caches, cache, part, request, scored).run()
 
             hits = self._served(encoder, attempt, PostingCache if request.recall < 1 else None, 1)
             return self._finished(encoder, None, hits, options)

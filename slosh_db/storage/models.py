@@ -83,8 +83,9 @@ class StoredSet(Base):
     attachment: Mapped[int | None] = mapped_column(BigInteger)
     points32: Mapped[list[Any] | None] = mapped_column(ARRAY(REAL), deferred=True)
     stored_at: Mapped[datetime | None] = mapped_column(server_default=sql.now())
+    points16: Mapped[bytes | None] = mapped_column(deferred=True)
     points: Mapped[list[Any]] = column_property(
-        sql.coalesce(points64, points32, type_=ARRAY(Double))
+        sql.slosh._given_points(points64, points32, points16, type_=ARRAY(Double))
     )
 
 

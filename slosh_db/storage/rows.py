@@ -19,7 +19,7 @@ _KEYS_AT_ONCE = 256
 
 def point_set(row: Row) -> PointSet:
     """`row` is (key, points, metadata, weights), as the named statements give a set."""
-    return PointSet(wire.read_array(row[1]), _weights(row[3]))
+    return PointSet(_points(row[1]), _weights(row[3]))
 
 
 def record(row: Row) -> Record:
@@ -32,10 +32,24 @@ def records_by_key(session: Session, collection_id: int, keys: Sequence[str]) ->
     cell, found = result.get_value, range(result.ntuples)
     metadata = json.loads(b"[%b]" % b",".join([cell(row, 2) for row in found]))
     records = [
-        Record(cell(row, 0).decode(), wire.read_array(cell(row, 1)), own, _weights(cell(row, 3)))
+        Record(cell(row, 0).decode(), _points(cell(row, 1)), own, _weights(cell(row, 3)))
         for row, own in zip(found, metadata, strict=True)
     ]
     return {str(one.key): one for one in records}
+
+
+def sets_by_key(
+    session: Session, collection_id: int, keys: Sequence[str], streamed: bool
+) -> Iterator[tuple[str, PointSet]]:
+    """Without metadata, and in float32 where that is exact. Large sets are best `streamed`."""
+    if not keys:
+        return
+    asked = "records_by_key", (collection_id, wire.array_literal(keys))
+    for result in session.rows(*asked) if streamed else [session.result(*asked)]:
+        cell = result.get_value
+        for row in range(result.ntuples):
+            points: Any = wire.read_points(cell(row, 1))
+            yield cell(row, 0).decode(), PointSet(points, _weights(cell(row, 3)))
 
 
 def all_sets(session: Session, collection_id: int) -> Iterator[list[Row]]:
@@ -167,6 +181,10 @@ def index_vectors(session: Session, index_id: int) -> dict[str, Vectors]:
     if "centroids" in parts:
         arrays["starts"] = np.cumsum([0, *map(len, parts["centroids"])], dtype=np.float32)[None]
     return arrays
+
+
+def _points(data: bytes) -> Floats:
+    return wire.read_points(data).astype(np.float64, copy=False)
 
 
 def _weights(data: bytes | None) -> Floats | None:

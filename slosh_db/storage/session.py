@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 Row = tuple[Any, ...]
 
 _SEND_BUFFER = 4 << 20
+_IN_TRANSACTION = TransactionStatus.INTRANS, TransactionStatus.INERROR
 
 _cursor_numbers = count()
 
@@ -91,6 +92,10 @@ class Session:
         prepared = self._prepared if self.server.prepares else None
         return direct.result(self.connection, query, self._statement(query), params, prepared)
 
+    def rows(self, query: str, params: Sequence[object]) -> Iterator[Any]:
+        """The same, as a result for each row. The caller must read them all."""
+        return direct.rows(self.connection, self._statement(query), params)
+
     def call(self, query: str, params: Sequence[object]) -> str:
         """The one value of a search's statement, which is text."""
         return str(self.result(query, params).get_value(0, 0).decode())
@@ -139,6 +144,16 @@ class Session:
             if by_key:
                 self.plan_by_key()
             yield
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """One snapshot for a search's statements, with the least work, and its time limits kept."""
+        self.execute("BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+        try:
+            yield
+        finally:
+            if self.connection.pgconn.transaction_status in _IN_TRANSACTION:
+                self.execute("COMMIT")
 
     @contextmanager
     def logging_warnings(self) -> Iterator[None]:

@@ -28,6 +28,7 @@ _ELEMENTS = {
     FLOAT4: np.dtype([("size", ">i4"), ("value", ">f4")]),
     FLOAT8: np.dtype([("size", ">i4"), ("value", ">f8")]),
 }
+_FLOAT16_VALUES = np.frombuffer(np.arange(2**16, dtype=np.uint16).tobytes(), ">f2").astype("f4")
 _length = struct.Struct(">i").pack
 
 
@@ -121,6 +122,24 @@ def copy_rows(*columns: Column) -> bytes:
     filled = [repeat(column) if isinstance(column, bytes) else column for column in columns]
     rows = zip(repeat(struct.pack(">h", len(columns))), *filled)
     return b"".join(chain.from_iterable(rows))
+
+
+def packed_float16(points: NDArray[np.float16]) -> Field:
+    """See sql/sets/points.sql."""
+    return field(struct.pack(">hh", points.shape[1], 2) + points.astype(">f2").tobytes())
+
+
+def read_points(data: bytes) -> Floats | Vectors:
+    """A set as slosh._sent_points gives it: in float32 if it is packed."""
+    dim, size = struct.unpack_from(">hh", data)
+    if not dim:  # an array starts with its number of dimensions, in four bytes
+        return read_array(data)
+    if size == 4:
+        return np.frombuffer(data, ">f4", offset=4).astype(np.float32).reshape(-1, dim)
+    # Looking the numbers up is quicker than NumPy's cast.
+    return _FLOAT16_VALUES.take(np.frombuffer(data, np.uint16, offset=4), mode="wrap").reshape(
+        -1, dim
+    )
 
 
 def read_array(data: bytes) -> Floats:

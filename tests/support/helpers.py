@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from scipy.spatial.distance import cdist
 
 from slosh_db import Record
 from slosh_db.cli.demo import digits
@@ -135,3 +136,25 @@ def rows_read(sql, *tables):
         yield counted
         after = sql.execute(query, [list(tables)]).fetchall()
     counted += [int(now - then) for (now,), (then,) in zip(after, before, strict=True)]
+
+
+def token_sets(count, dim, seed=0, size=12):
+    """Words of a Zipf vocabulary as float16 vectors, which vary from use to use."""
+    vocabulary = np.random.default_rng(1).normal(size=(600, dim))
+    random, odds = np.random.default_rng(seed), 1 / np.arange(8, 608)
+    words = vocabulary[random.choice(600, (count, size), p=odds / odds.sum())]
+    return list((words + random.normal(0, 0.4, words.shape)).astype(np.float16))
+
+
+def maxsim_scores(query, records, weights=None):
+    """By key, from the definition."""
+    query = np.array(query, float)
+    asked = query.any(axis=1)
+    weights = np.ones(len(query)) if weights is None else np.array(weights)
+    scores = {}
+    for one in records:
+        points = np.array(one.points, float)
+        counted = points.any(axis=1) & (one.weights is None or np.array(one.weights) > 0)
+        cosines = 1 - cdist(query[asked], points[counted], "cosine")
+        scores[str(one.key)] = cosines.max(axis=1) @ weights[asked]
+    return scores

@@ -142,6 +142,9 @@ def rebuild(
         # A policy that arrived meanwhile may have hidden sets from the build.
         control.run("check_unrestricted", name=state.name, work="refit" if recipe else "reindex")
     clean_up(state, analyze=count >= constants.SMALLEST_INDEXED or recipe is None)
+    if not wanted.hashing.hasher.calibrated:
+        # The server measures this on the live index. Until then, searches make the usual effort.
+        state.pool.change("calibrate_parts", name=state.name, collection=state.id)
     return True
 
 

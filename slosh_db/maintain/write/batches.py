@@ -4,12 +4,13 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slosh_db.base import batching, constants
-from slosh_db.base.points import Floats, Ints, PointSet, Vectors
+from slosh_db.base.points import Floats, Ints, PointSet
 from slosh_db.catalog.definition import Definition
 from slosh_db.catalog.encoder import Encoder
 from slosh_db.errors import InvalidInput, quoted
@@ -20,6 +21,7 @@ from slosh_db.storage import wire
 _MOST_SETS = 4096
 _MOST_NUMBERS = 3_000_000
 _SAMPLE_NUMBERS = 16_000_000
+_LONGER_FORMS = wire.FLOAT4, wire.FLOAT8
 
 
 class Entry(NamedTuple):
@@ -69,8 +71,7 @@ class EncodedBatch:
     entries: list[Entry]
     keys: list[wire.Field]
     metadata: list[wire.Field]
-    points: list[wire.Field]
-    points32: list[wire.Field]
+    points: list[list[wire.Field]]  # in float8, float32 and float16, of which each set has one
     weights: list[wire.Field]
     vectors: list[wire.Field]
     bucket_rows: tuple[Ints, Sketches] | None
@@ -79,10 +80,13 @@ class EncodedBatch:
         def matches(points: bytes) -> bool:
             return hashlib.sha256(points + self.weights[row][4:]).digest() == digest
 
-        # An earlier release stored every set in float8.
+        def forms() -> Iterator[bytes]:
+            yield from (column[row][4:] for column in self.points if column[row] != wire.NULL)
+            if self.points[0][row] == wire.NULL:  # earlier releases stored longer forms
+                yield from (wire.arrays([one.points], size)[0][4:] for size in _LONGER_FORMS)
+
         _, one, own_metadata = self.entries[row]
-        same = matches(self.points32[row][4:]) or matches(wire.float8_array(one.points))
-        return same and same_json(own_metadata, metadata)
+        return any(map(matches, forms())) and same_json(own_metadata, metadata)
 
 
 def encoded(batch: list[Entry], definition: Definition) -> EncodedBatch:
@@ -91,29 +95,34 @@ def encoded(batch: list[Entry], definition: Definition) -> EncodedBatch:
     vectors = definition.encoder.vectors(
         [entry.set for entry in entries], lambda row: subject(entries[row].key)
     )
-    shorter = [_as_float32(entry.set.points) for entry in entries]
-    longer = [
-        e.set.points if short is None else None for e, short in zip(entries, shorter, strict=True)
-    ]
+    with np.errstate(over="ignore"):
+        shortest = [_compacted(entry.set.points) for entry in entries]
     return EncodedBatch(
         entries,
         wire.texts(entry.key for entry in entries),
         wire.jsonbs(entry.metadata for entry in entries),
-        wire.arrays(longer),
-        wire.arrays(shorter, wire.FLOAT4),
+        [
+            wire.arrays([one if one.itemsize == 8 else None for one in shortest]),
+            wire.arrays([one if one.itemsize == 4 else None for one in shortest], wire.FLOAT4),
+            [wire.packed_float16(one) if one.itemsize == 2 else wire.NULL for one in shortest],
+        ],
         wire.arrays([entry.set.weights for entry in entries]),
         wire.vectors(vectors),
         None if definition.index is None else definition.index.hasher.encode(vectors),
     )
 
 
-def _as_float32(points: Floats) -> Vectors | None:
-    """As slosh._as_float32: None if the points are few, or float32 would change any."""
-    if points.size < constants.FEWEST_FOR_FLOAT32:
-        return None
-    with np.errstate(over="ignore"):
-        shorter = points.astype(np.float32)
-    return shorter if np.array_equal(shorter, points) else None
+def _compacted(points: Floats) -> NDArray[Any]:
+    """As slosh._compacted: in the shortest type that changes no number, unless they are few."""
+    # One number settles nearly every set that has no shorter form.
+    last = points.item(-1)
+    if points.size < constants.FEWEST_FOR_FLOAT16 or float(np.float32(last)) != last:
+        return points
+    if not np.array_equal(single := points.astype(np.float32), points):
+        return points
+    if float(np.float16(last)) == last and np.array_equal(half := single.astype("f2"), single):
+        return half
+    return single if points.size >= constants.FEWEST_FOR_FLOAT32 else points
 
 
 def same_json(first: str, second: str) -> bool:

@@ -142,10 +142,10 @@ class Writer:
         session, live = self.session, self.definition
         session.insert(
             "sets",
-            "collection_id, attachment, key, metadata, points, points32, weights",
+            "collection_id, attachment, key, metadata, points, points32, points16, weights",
             rows.pieces(
                 [wire.integer(live.collection_id), wire.bigint(self.attachment)],
-                [batch.keys, batch.metadata, batch.points, batch.points32, batch.weights],
+                [batch.keys, batch.metadata, *batch.points, batch.weights],
                 chosen,
             ),
         )

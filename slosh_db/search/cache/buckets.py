@@ -16,6 +16,7 @@ from slosh_db.base.points import Ints
 from slosh_db.catalog.definition import Definition, Index
 from slosh_db.hashing.kmeans import KMeansHasher
 from slosh_db.hashing.memory import MemoryBuckets, MemoryList, MemoryTree
+from slosh_db.search.cache.sets import SetCache
 from slosh_db.search.server import Request
 from slosh_db.storage import wire
 from slosh_db.storage.session import Encoded, Session
@@ -154,6 +155,7 @@ class BucketCaches:
         self._held: dict[int, Cache] = {}
         self._queries: dict[int, int] = {}
         self._loading = threading.Lock()
+        self.sets = SetCache()  # it has the room that the others leave
         _all_caches.add(self)
 
     def get(
@@ -200,19 +202,24 @@ class BucketCaches:
 
     def clear(self) -> None:
         self._held.clear()
+        self.sets = SetCache()
 
     def forget_other_threads(self) -> None:
         """After a fork. A cache that one of them was changing cannot be used."""
-        self._loading = threading.Lock()
+        self._loading, self.sets = threading.Lock(), SetCache()
         self._held = {key: cache for key, cache in self._held.items() if not cache.lock.locked()}
 
     @property
     def bytes(self) -> int:
         return sum(cache.bytes for cache in list(self._held.values()))
 
+    @property
+    def spare_bytes(self) -> int:
+        return self._budget - self.bytes
+
     def _room(self, collection_id: int) -> int:
         own = self._held.get(collection_id)
-        return self._budget - self.bytes + (own.bytes if own else 0)
+        return self.spare_bytes + (own.bytes if own else 0)
 
 
 def _after_fork() -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from slosh_db.base.points import Floats, Ints, PointSet
+from slosh_db.base.points import Floats, Ints, PointSet, Vectors
 
 _CACHED_BYTES = 600_000  # this many squares stay in the processor's cache
 _FEW_DIMS = 6  # in more dimensions, a tree prunes too little
@@ -30,6 +30,17 @@ def exact(query: Floats, others: Sequence[PointSet]) -> Gaps:
     ours, theirs = _lifted(query, points)
     squares = _least_products(ours, theirs, starts, (query, points))
     return Gaps(np.sqrt(squares[0]), np.sqrt(squares[1]), starts)
+
+
+def on_sphere(query: Vectors, points: Vectors, scales: Vectors) -> Vectors:
+    """The squared distance from each unit vector to the nearest of the scaled `points`."""
+    cosines = np.multiply((points @ query.T).T, scales, order="C")
+    nearest = cosines.argmax(axis=1)
+    squares: Vectors = 2 - 2 * cosines[np.arange(len(query)), nearest]
+    if squares.min() < 2e-3:  # too few digits are left
+        steps = query - points[nearest] * scales[nearest, None]
+        squares = np.vecdot(steps, steps)
+    return squares
 
 
 def bounds(query: Floats, others: Sequence[PointSet]) -> tuple[Gaps, Gaps]:

@@ -121,7 +121,8 @@ BEGIN
     RETURN format(
         'NULL::integer AS collection_id, t.%I::text COLLATE "C" AS key, '
         'jsonb_build_object(%s) AS metadata, t.%I::float8[] AS points, %s::float8[] AS weights, '
-        '%s::bigint AS attachment, NULL::real[] AS points32, NULL::timestamptz AS stored_at',
+        '%s::bigint AS attachment, NULL::real[] AS points32, NULL::timestamptz AS stored_at, '
+        'NULL::bytea AS points16',
         options ->> 'key',
         (SELECT string_agg(format('%L, t.%I', name, name), ', ')
          FROM jsonb_array_elements_text(options -> 'metadata') name),

@@ -1,13 +1,24 @@
 -- In which order a search for a part measures the sets. `summary` is from slosh._part_summary.
 --
--- Each stage orders the sets for a dearer one: buckets, then vectors, then raw points. If its last
--- hit came at place p of that order, the dearer stage goes on to place p * `lookahead`. So a poor
--- order costs time before it costs recall.
+-- The index lists promising sets, and their vectors then give estimates of their distances. If the
+-- last of the best estimates came at place p of that list, the search goes on to place
+-- p * `lookahead`. So a poor list costs time before it costs recall.
 
-CREATE OR REPLACE FUNCTION slosh._lookahead(recall float8)
+CREATE OR REPLACE FUNCTION slosh._lookahead(effort float8)
 RETURNS float8 LANGUAGE sql IMMUTABLE AS $$
-    SELECT CASE WHEN recall < 1 THEN 1 - {LOOKAHEAD_PER_NINE} * log(1 - recall) ELSE 1 END
+    SELECT 1 + 0.2 * effort
 $$;
+
+-- The live index, or NULLs if there is none or it is not `wanted`.
+CREATE OR REPLACE FUNCTION slosh._part_index(collection slosh.collections, wanted boolean)
+RETURNS slosh.indexes LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    live integer := CASE WHEN wanted THEN collection.index_id END;
+    index slosh.indexes;
+BEGIN
+    SELECT * INTO index FROM slosh.indexes i WHERE i.id = live;
+    RETURN index;
+END $$;
 
 -- The root-mean-square distance of a part's points from their landmarks, in units of the
 -- embedding's `spread`. The vectors show no detail that is smaller.
@@ -18,20 +29,14 @@ BEGIN
         SELECT sqrt(sum(share * gap ^ 2)) FROM unnest(summary.shares, summary.gaps) AS t (share, gap));
 END $$;
 
--- Whether the vectors say how near the sets come to a part. With "center" and "unit" they do not,
--- since a part has no centre or size of its own, and is compared with the sets as they were given.
-CREATE OR REPLACE FUNCTION slosh._knows_parts(collection slosh.collections)
-RETURNS boolean LANGUAGE sql STABLE AS $$
-    SELECT collection.embedding ->> 'kind' = 'Coverage' AND collection.unit IS NOT NULL
-        AND coalesce(collection.normalize, 'lonlat') = 'lonlat'
-$$;
-
--- For those of these sets that match, an estimate of the squared distance, in those units.
--- A set that contains the part is no farther than the part from any landmark, and gets 0. The first
--- term is the excess at the part's own landmarks. The second is the mean excess at all of them,
--- which in few dimensions tells sets apart that pass the same landmarks.
+-- For those of these sets that match, an estimate of the distance, in those units.
+--
+-- With signatures it is the set's mean distance from the part's landmarks, which is one product.
+-- Otherwise it counts only how much farther the set is than the part, so one that contains the part
+-- gets 0. The first term is that excess at the part's own landmarks. The second is the mean excess at
+-- all of them, which in few dimensions tells sets apart that pass the same landmarks.
 CREATE OR REPLACE FUNCTION slosh._part_estimates(
-    collection slosh.collections, summary record, candidates text[], filter jsonpath,
+    collection slosh.collections, index slosh.indexes, summary record, candidates text[], filter jsonpath,
     OUT keys text[], OUT estimates float8[], OUT excesses float8[]
 ) LANGUAGE plpgsql STABLE AS $$
 #variable_conflict use_variable
@@ -39,12 +44,20 @@ DECLARE
     part vector := summary.embedding;
     codes integer[] := summary.codes;
     shares float8[] := summary.shares;
-    own float8[] := ARRAY(SELECT vector_norm(subvector(part, unnest(codes) + 1, 1)) ^ 2);
+    own float8[];
     length integer := vector_dims(part);
     zero vector := part - part;
     total float8 := l1_distance(part, zero);
 BEGIN
-    SELECT array_agg(e.key), array_agg(e.excess + 10 * e.mean_excess ^ 2), array_agg(e.excess)
+    IF index.family = 'Signatures' THEN
+        SELECT array_agg(v.key), array_agg(inner_product(v.embedding, part)) INTO keys, estimates
+        FROM slosh.vectors v
+        WHERE v.collection_id = collection.id AND v.key = ANY (candidates)
+          AND v.generation = collection.generation AND (filter IS NULL OR v.metadata @? filter);
+        RETURN;
+    END IF;
+    own := ARRAY(SELECT vector_norm(subvector(part, unnest(codes) + 1, 1)) ^ 2);
+    SELECT array_agg(e.key), array_agg(sqrt(e.excess + 10 * e.mean_excess ^ 2)), array_agg(e.excess)
     INTO keys, estimates, excesses
     FROM (
         SELECT v.key, (
@@ -92,10 +105,12 @@ END $$;
 -- trust that it holds the best `hits`. An order that is `unreliable`, or too coarse to tell the hits
 -- apart, is followed much further, or to the end of a list that is `complete`.
 CREATE OR REPLACE FUNCTION slosh._ranked_from(
-    collection slosh.collections, summary record, listed text[], filter jsonpath, allowed text[],
-    hits integer, lookahead float8, unreliable boolean, complete boolean
-) RETURNS text[] LANGUAGE plpgsql STABLE AS $$
+    collection slosh.collections, index slosh.indexes, summary record, listed text[], filter jsonpath,
+    allowed text[], hits integer, effort float8, unreliable boolean, complete boolean,
+    OUT ranked text[], OUT ranked_estimates float8[]
+) LANGUAGE plpgsql STABLE AS $$
 DECLARE
+    lookahead float8 := slosh._lookahead(effort);
     fewest integer := ceil(2 * lookahead * hits);
     wanted float8 := 3 * lookahead * hits;
     thorough float8 := wanted * lookahead ^ 4.5; -- 11 times as far at a recall of 0.99
@@ -104,7 +119,6 @@ DECLARE
     batch record;
     keys text[];
     estimates float8[];
-    ranked text[];
     ranks bigint[];
     excesses float8[];
     last_excess float8;
@@ -119,18 +133,19 @@ BEGIN
     END IF;
     WHILE wanted > done LOOP
         IF (wanted <= cardinality(listed)) IS NOT TRUE THEN
-            RETURN NULL;
+            ranked := NULL;
+            RETURN;
         END IF;
         batch := slosh._part_estimates(
-            collection, summary, listed[done + 1:ceil(1.2 * wanted)], filter);
+            collection, index, summary, listed[done + 1:ceil(1.2 * wanted)], filter);
         done := least(ceil(1.2 * wanted), cardinality(listed));
         keys := keys || batch.keys;
         estimates := estimates || batch.estimates;
         excesses := excesses || batch.excesses;
-        SELECT array_agg(key), array_agg(rank), (array_agg(excess))[hits]
-        INTO ranked, ranks, last_excess
+        SELECT array_agg(key), array_agg(estimate), array_agg(rank), (array_agg(excess))[hits]
+        INTO ranked, ranked_estimates, ranks, last_excess
         FROM (
-            SELECT key, rank, excess
+            SELECT key, estimate, rank, excess
             FROM unnest(keys, estimates, excesses) AS e (key, estimate, excess)
             JOIN unnest(listed[:done]) WITH ORDINALITY AS l (key, rank) USING (key)
             ORDER BY estimate, rank
@@ -142,58 +157,61 @@ BEGIN
             wanted := greatest(wanted, thorough);
         END IF;
     END LOOP;
-    RETURN ranked;
 END $$;
 
--- The keys to measure for the best `hits`, in order. `whole` says that no other set matches.
--- An exact search gets `bounds` too. A client's cache may have `listed` the buckets' keys.
+-- The keys to measure for the best `hits`, in the order of their estimates. `whole` says that no
+-- other set matches. A client's cache may have `listed` the buckets' keys.
 CREATE OR REPLACE FUNCTION slosh._part_ranking(
-    collection slosh.collections, summary record, listed text[], filter jsonpath, allowed text[],
-    hits integer, recall float8, OUT keys text[], OUT bounds float8[], OUT whole boolean
+    collection slosh.collections, index slosh.indexes, summary record, listed text[], filter jsonb,
+    among text[], hits integer, effort float8, OUT keys text[], OUT estimates float8[], OUT whole boolean
 ) LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    live integer := collection.index_id;
-    lookahead float8 := slosh._lookahead(recall);
-    approximate boolean := recall < 1 AND live IS NOT NULL AND summary.embedding IS NOT NULL;
-    concentrated boolean;
+    path jsonpath := CASE WHEN filter IS NOT NULL THEN slosh._filter(filter) END;
+    allowed text[] := slosh._permitted(collection, among);
+    longest integer := least(50 * hits::bigint, 1e8);
     voted record;
-    estimated record;
+    spread float8;
 BEGIN
-    whole := false;
-    IF approximate AND coalesce(cardinality(allowed) > 1000, true) THEN
-        keys := slosh._ranked_from(
-            collection, summary, listed, filter, allowed, hits, lookahead, false, false);
-        IF keys IS NULL THEN
-            SELECT i.settings -> 'concentrated' INTO concentrated FROM slosh.indexes i
-            WHERE i.id = live AND i.family = 'Postings';
+    IF allowed IS NULL AND path IS NOT NULL THEN
+        allowed := slosh._keys_by_fields(collection, filter, {SCAN_BUDGET});
+    END IF;
+    IF effort IS NOT NULL AND coalesce(cardinality(allowed) > {SCAN_BUDGET}, true) THEN
+        IF index.family = 'Signatures' AND 30 * hits::bigint < index.size THEN
+            -- One product for each set is so cheap that it pays to rank five times the hits.
+            SELECT * INTO keys, estimates FROM slosh._ranked_from(
+                collection, index, summary,
+                slosh._keys_by_signature(index, summary, CASE WHEN path IS NULL AND allowed IS NULL THEN 60 ELSE 600 END * hits::bigint),
+                path, allowed, 5 * hits, effort, false, true);
+        ELSIF listed IS NOT NULL THEN
+            SELECT * INTO keys, estimates FROM slosh._ranked_from(
+                collection, index, summary, listed, path, allowed, hits, effort, false, false);
         END IF;
-        IF concentrated IS NOT NULL THEN
-            voted := slosh._voted_keys(live, concentrated, summary, 400 * hits);
-            keys := slosh._ranked_from(
-                collection, summary, voted.keys, filter, allowed, hits, lookahead, voted.unreliable, true);
-        END IF;
-        IF keys IS NOT NULL THEN
-            RETURN;
+        IF keys IS NULL AND index.family = 'Postings' THEN
+            voted := slosh._voted_keys(index.id, (index.settings -> 'concentrated')::boolean, summary, 8 * longest);
+            SELECT * INTO keys, estimates FROM slosh._ranked_from(
+                collection, index, summary, voted.keys, path, allowed, hits, effort, voted.unreliable, true);
         END IF;
     END IF;
 
-    whole := true;
-    IF allowed IS NULL THEN
-        keys := ARRAY(SELECT slosh._scanned_keys(collection, filter));
-    ELSE
-        keys := ARRAY(SELECT v.key FROM slosh.vectors v WHERE v.collection_id = collection.id AND v.key = ANY (allowed)
-          AND v.generation = collection.generation AND (filter IS NULL OR v.metadata @? filter));
+    whole := keys IS NULL;
+    IF whole THEN
+        keys := ARRAY(SELECT slosh._matching_keys(collection, filter, allowed));
+        IF summary.codes IS NULL OR keys = '{}' THEN
+            estimates := array_fill(0, ARRAY[cardinality(keys)]);
+            RETURN;
+        ELSIF effort IS NULL THEN
+            SELECT * INTO keys, estimates FROM slosh._part_bounds(collection, summary, keys);
+            RETURN;
+        END IF;
+        SELECT array_agg(key), array_agg(estimate) INTO keys, estimates
+        FROM (
+            SELECT t.* FROM slosh._part_estimates(collection, index, summary, keys, NULL) e,
+                 unnest(e.keys, e.estimates) AS t (key, estimate)
+            ORDER BY estimate, hashtext(key) LIMIT longest + 1
+        ) best;
     END IF;
-    IF approximate THEN
-        estimated := slosh._part_estimates(collection, summary, keys, NULL);
-        whole := cardinality(keys) <= 100 * hits;
-        keys := ARRAY(
-            SELECT key FROM unnest(estimated.keys, estimated.estimates) AS t (key, estimate)
-            ORDER BY estimate, hashtext(key) LIMIT 100 * hits);
-    ELSIF summary.embedding IS NULL THEN
-        bounds := array_fill(0, ARRAY[cardinality(keys)]);
-    ELSIF keys <> '{}' THEN
-        SELECT coalesce(b.keys, '{}'), b.bounds INTO keys, bounds
-        FROM slosh._part_bounds(collection, summary, keys) b;
-    END IF;
+    whole := whole AND coalesce(cardinality(keys), 0) <= longest;
+    keys := keys[:longest];
+    spread := (slosh._array(collection.id, 'spread'))[1];
+    estimates := ARRAY(SELECT spread * unnest(estimates[:longest]));
 END $$;

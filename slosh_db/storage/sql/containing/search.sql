@@ -1,191 +1,146 @@
--- The sets that best cover a part. slosh_db/search/containing.py takes the same steps.
+-- A search for a part: it measures sets in the order of their estimates, until no better hit is
+-- likely. ranking.sql makes that order. All decisions are taken here, also for a Python client,
+-- which only does the measuring itself.
+--
+-- One number says how hard a search tries, its `effort`. That is NULL for an exact search, whose
+-- estimates are lower bounds.
 
--- The root of the weighted mean of the squared distances from `part` to the nearest of `points`.
-CREATE OR REPLACE FUNCTION slosh._one_way(part vector[], shares float8[], points vector[])
+-- The effort that reaches a recall: the usual one, or more if the build has measured that it takes more.
+CREATE OR REPLACE FUNCTION slosh._effort(index slosh.indexes, recall float8)
 RETURNS float8 LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    IF recall = 1 OR index.id IS NULL THEN
+        RETURN NULL;
+    END IF;
+    RETURN greatest(0.2 - 1.7 * log(1 - recall), jsonb_path_query_first(
+        index.settings, '$.efforts[*] ? (@.recall >= $recall).effort', jsonb_build_object('recall', recall))::float8);
+END $$;
+
+-- How many sets of the queue to measure, now that the first have these `distances`.
+CREATE OR REPLACE FUNCTION slosh._sets_to_measure(
+    index slosh.indexes, estimates float8[], distances float8[], k integer, effort float8
+) RETURNS integer LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    hits integer := greatest(k, {FEWEST_PART_HITS});
+    done integer := cardinality(distances);
+    last float8;
+    seen record;
+BEGIN
+    IF done >= k THEN
+        last := (SELECT unnest(distances) ORDER BY 1 OFFSET k - 1 LIMIT 1);
+    END IF;
+    IF effort IS NULL THEN
+        RETURN CASE WHEN estimates[cardinality(estimates)] = 0 THEN cardinality(estimates)
+            WHEN last IS NULL THEN done + hits + 2
+            ELSE least(width_bucket(last, estimates), 3 * done) END;
+    ELSIF last IS NULL THEN
+        RETURN done + CASE index.family WHEN 'Signatures' THEN 4 ELSE 2 END * hits + 1;
+    ELSIF last = 0 THEN
+        RETURN done;
+    END IF;
+
+    -- Copies of a set say no more about the estimates than one does, so they count once. A set that
+    -- holds the very part is far nearer than its estimate, and must not pass for the usual error.
+    SELECT count(*), avg(error) AS bias, stddev_pop(error) AS deviation,
+           (array_agg(distance))[hits] AS last, (array_agg(place))[:hits] AS places
+    INTO seen
+    FROM (
+        SELECT min(distance), min(distance - estimate) FILTER (WHERE distance > last / 2), min(place)
+        FROM (SELECT unnest(distances), unnest(estimates[:done]), generate_series(1, done)) AS t (distance, estimate, place)
+        WHERE distance IS NOT NULL
+        GROUP BY round(100 * hits * ln(distance + 1e-300)), round(100 * hits * ln(estimate + 1e-300))
+        ORDER BY 1, 3
+    ) AS unlike (distance, error, place);
+    IF seen.count < 1.5 * hits THEN
+        RETURN least(ceil(done * least(3, 2.0 * hits / seen.count)), 100 * hits::bigint);
+    END IF;
+
+    RETURN least(3 * done, greatest(
+        -- A set could be a hit if its estimate were too high by `effort` standard deviations.
+        done + width_bucket(seen.last - seen.bias + effort * seen.deviation, estimates[done + 1:]),
+        -- Large errors are commoner than that, above all in few dimensions. So also go well beyond
+        -- the place of the deepest hit.
+        ceil((SELECT max(place) FROM unnest(seen.places) place) * effort
+             * CASE WHEN index.settings -> 'concentrated' = 'false' THEN 0.7 ELSE 0.5 END)));
+END $$;
+
+-- One step of a search: the `batch` of sets to measure next, which is empty at the end. The `queue`
+-- starts empty, and grows as needed until it is `whole`. Its first sets have these `distances`.
+CREATE OR REPLACE FUNCTION slosh._next_sets(
+    collection slosh.collections, index slosh.indexes, summary record, listed text[], filter jsonb,
+    among text[], k integer, effort float8, distances float8[],
+    INOUT queue text[], INOUT estimates float8[], INOUT whole boolean, OUT batch text[]
+) LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    done integer := cardinality(distances);
+    wanted integer := slosh._sets_to_measure(index, estimates, distances, k, effort);
+    ranking record;
+BEGIN
+    IF NOT whole AND wanted >= cardinality(queue) THEN
+        ranking := slosh._part_ranking(
+            collection, index, summary, listed, filter, among,
+            greatest(k, {FEWEST_PART_HITS}, ceil(sign(done) * wanted / (1.5 * slosh._lookahead(effort))))::integer, effort);
+        SELECT queue[:done] || array_agg(key), estimates[:done] || array_agg(estimate), ranking.whole
+        INTO queue, estimates, whole
+        FROM unnest(ranking.keys, ranking.estimates) AS t (key, estimate)
+        WHERE key NOT IN (SELECT unnest(queue[:done]));
+        wanted := slosh._sets_to_measure(index, estimates, distances, k, effort);
+    END IF;
+    batch := queue[done + 1:wanted];
+END $$;
+
+-- A whole search. It returns all that it has measured, and need not measure what is `known` by key.
+CREATE OR REPLACE FUNCTION slosh._measured_sets(
+    collection slosh.collections, index slosh.indexes, mode text, part float8[], shares float8[],
+    summary record, listed text[], filter jsonb, among text[], k integer, effort float8, known jsonb,
+    OUT keys text[], OUT distances float8[]
+) LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    step record;
+BEGIN
+    distances := '{}';
+    step := slosh._next_sets(collection, index, summary, listed, filter, among, k, effort, '{}', '{}', '{}', false);
+    WHILE step.batch <> '{}' LOOP
+        distances := distances || CASE WHEN known ?& step.batch
+            THEN ARRAY(SELECT (known ->> unnest(step.batch))::float8)
+            ELSE slosh._part_distances(collection, mode, part, shares, step.batch) END;
+        step := slosh._next_sets(
+            collection, index, summary, listed, filter, among, k, effort, distances,
+            step.queue, step.estimates, step.whole);
+    END LOOP;
+    keys := step.queue[:cardinality(distances)];
+END $$;
+
+-- The best `k` of the measured sets, with their metadata.
+CREATE OR REPLACE FUNCTION slosh._part_hits(
+    collection slosh.collections, keys text[], distances float8[], k integer
+) RETURNS slosh._hit[] LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    owner integer := collection.id;
+    metadata jsonb;
+BEGIN
+    SELECT array_agg(key), array_agg(distance) INTO keys, distances
+    FROM (
+        SELECT * FROM unnest(keys, distances) AS t (key, distance)
+        WHERE distance IS NOT NULL ORDER BY distance, key COLLATE "C" LIMIT k
+    ) best;
+    metadata := slosh._stored_details(collection, coalesce(keys, '{}'), false);
+    RETURN ARRAY(
+        SELECT (key, distance, metadata -> key)::slosh._hit
+        FROM unnest(keys, distances) AS t (key, distance) WHERE metadata ? key);
+END $$;
+
+-- By key, the metadata of those of these sets that the role may see, or when each was stored.
+CREATE OR REPLACE FUNCTION slosh._stored_details(collection slosh.collections, keys text[], times boolean)
+RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    owner integer := collection.id;
+    permitted text[] := slosh._permitted(collection, keys);
 BEGIN
     RETURN (
-        SELECT sqrt(sum(share * (
-            SELECT min(vector_l2_squared_distance(source, target))
-            FROM (SELECT unnest(points)) AS t (target))))
-        FROM (SELECT unnest(part), unnest(shares)) AS t (source, share));
+        SELECT jsonb_object_agg(key, CASE WHEN times THEN to_jsonb(extract(epoch FROM stored_at)::text) ELSE metadata END)
+        FROM slosh.sets s WHERE s.collection_id = owner AND s.key = ANY (permitted));
 END $$;
-
--- As slosh._one_way, for any coordinates. They are measured from the part's heaviest point, in a
--- unit that fits both the part and the set's nearest point, so float32 keeps their detail.
-CREATE OR REPLACE FUNCTION slosh._one_way_scaled(part float8[], shares float8[], points float8[])
-RETURNS float8 LANGUAGE plpgsql IMMUTABLE AS $$
-DECLARE
-    dim integer := array_length(part, 2);
-    anchor integer := array_position(shares, slosh._magnitude(shares));
-    center float8[] := slosh._flat(part[anchor:anchor]);
-    scale float8 := greatest(
-        1e-200,
-        (SELECT max(abs(x - center[i % dim + 1]))
-         FROM (SELECT unnest(part), generate_series(0, cardinality(part) - 1)) AS t (x, i)),
-        (SELECT max(abs(x - center[i % dim + 1]))
-         FROM (SELECT unnest(points), generate_series(0, cardinality(points) - 1)) AS t (x, i)
-         GROUP BY i / dim ORDER BY 1 LIMIT 1));
-BEGIN
-    RETURN scale * slosh._one_way(
-        slosh._clipped_vectors(part, center, scale), shares,
-        slosh._clipped_vectors(points, center, scale));
-END $$;
-
--- The part in float32, and the least distance that keeps its digits there, or NULL if none does.
-CREATE OR REPLACE FUNCTION slosh._float32_part(
-    part float8[], OUT vectors vector[], OUT trusted float8
-) LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
-DECLARE
-    size float8;
-    extent float8;
-BEGIN
-    IF 1e9 >= ALL (part) AND -1e9 <= ALL (part) THEN
-        vectors := slosh._as_vectors(part);
-        SELECT max(vector_norm(v)), max(v <-> vectors[1]) INTO size, extent FROM unnest(vectors) v;
-        trusted := CASE WHEN size <= 1e-9 THEN NULL WHEN size < 4 * extent THEN 0 ELSE size / 4 END;
-    END IF;
-END $$;
-
--- The distance of a stored set. Most need no more than a cast, which is many times as quick.
-CREATE OR REPLACE FUNCTION slosh._part_distance(
-    part float8[], shares float8[], vectors vector[], trusted float8, points float8[]
-) RETURNS float8 LANGUAGE plpgsql IMMUTABLE SET plan_cache_mode = force_generic_plan AS $$
-DECLARE
-    distance float8;
-BEGIN
-    IF trusted IS NOT NULL THEN
-        BEGIN
-            distance := slosh._one_way(vectors, shares, slosh._as_vectors(points));
-        EXCEPTION WHEN data_exception THEN -- float32 cannot hold a coordinate
-            NULL;
-        END;
-    END IF;
-    RETURN CASE WHEN distance BETWEEN trusted AND 1e15
-        THEN distance ELSE slosh._one_way_scaled(part, shares, points) END;
-END $$;
-
--- `part` is on the globe already, if the collection is. See slosh._part_ranking for the rest.
-CREATE OR REPLACE FUNCTION slosh._best_covers(
-    collection slosh.collections, part float8[], shares float8[], summary record, listed text[],
-    filter jsonpath, allowed text[], k integer, recall float8,
-    OUT keys text[], OUT distances float8[], OUT metadata jsonb[]
-) LANGUAGE plpgsql STABLE AS $$
-#variable_conflict use_variable
-DECLARE
-    mode text := CASE collection.normalize WHEN 'lonlat' THEN 'lonlat' END;
-    hits integer := greatest(k, {FEWEST_PART_HITS});
-    lookahead float8 := slosh._lookahead(recall);
-    ranking record := slosh._part_ranking(
-        collection, summary, listed, filter, allowed, hits, recall);
-    exact boolean := ranking.bounds IS NOT NULL;
-    queue text[] := ranking.keys;
-    in_float32 record := slosh._float32_part(part);
-    wanted integer := ceil(lookahead * (hits + 2));
-    error float8 := slosh._quantization_error(summary) * (slosh._array(collection.id, 'spread'))[1];
-    done integer := 0;
-    batch text[];
-    stored record;
-    points float8[];
-    ranks integer[];
-BEGIN
-    WHILE wanted > done LOOP
-        IF wanted > cardinality(queue) AND NOT ranking.whole THEN
-            ranking := slosh._part_ranking(
-                collection, summary, listed, filter, allowed, ceil(wanted / lookahead)::integer, recall);
-            queue := queue[:done] || ARRAY(
-                SELECT key FROM unnest(ranking.keys) WITH ORDINALITY AS t (key, rank)
-                WHERE NOT EXISTS (SELECT FROM unnest(queue[:done]) seen WHERE seen = key)
-                ORDER BY rank);
-        END IF;
-        batch := queue[done + 1:wanted];
-        EXIT WHEN batch = '{}';
-        FOR stored IN
-            SELECT s.key, coalesce(s.points, s.points32) AS points, s.weights, s.metadata
-            FROM slosh.sets s
-            WHERE s.collection_id = collection.id AND s.key = ANY (batch)
-        LOOP
-            points := CASE WHEN stored.weights IS NULL AND mode IS NULL THEN stored.points
-                ELSE (slosh._prepared(stored.points, stored.weights, mode)).points END;
-            distances := distances
-                || slosh._part_distance(part, shares,
-                    in_float32.vectors, in_float32.trusted, points);
-            keys := keys || stored.key;
-            metadata := metadata || stored.metadata;
-            ranks := ranks
-                || CASE WHEN exact THEN 0 ELSE done + array_position(batch, stored.key) END;
-        END LOOP;
-        done := done + cardinality(batch);
-        SELECT array_agg(key), array_agg(distance), array_agg(fields), array_agg(rank)
-        INTO keys, distances, metadata, ranks
-        FROM (
-            SELECT *
-            FROM unnest(keys, distances, metadata, ranks) AS t (key, distance, fields, rank)
-            ORDER BY distance, rank, key COLLATE "C" LIMIT hits
-        ) best;
-        wanted := CASE
-            WHEN distances[CASE WHEN exact THEN k ELSE hits END] IS NULL THEN done + hits
-            WHEN exact
-                THEN least(width_bucket(distances[k], ranking.bounds), done + least(done, 4096))
-            -- The nearer the error comes to the last hit's distance, the less the order says.
-            ELSE ceil((SELECT max(rank) FROM unnest(ranks) rank) * (lookahead + 10 * (lookahead - 1)
-                * greatest(1e-9, error / greatest(distances[hits], 1.4 * error)) ^ 4))
-        END;
-    END LOOP;
-    SELECT array_agg(key), array_agg(distance), array_agg(fields) INTO keys, distances, metadata
-    FROM (
-        SELECT * FROM unnest(keys, distances, metadata) AS t (key, distance, fields)
-        ORDER BY distance, key COLLATE "C" LIMIT k
-    ) best;
-END $$;
-
-CREATE OR REPLACE FUNCTION slosh.containing(
-    collection text, points float8[], k integer DEFAULT 10, filter jsonb DEFAULT NULL,
-    recall float8 DEFAULT 0.99, keys text[] DEFAULT NULL, weights float8[] DEFAULT NULL
-) RETURNS TABLE (key text, distance float8, metadata jsonb) LANGUAGE plpgsql STABLE ROWS 10 AS $$
-DECLARE
-    target slosh.collections := slosh._collection(collection);
-    path jsonpath := slosh._filter(filter);
-    part record;
-    shares float8[];
-    summary record;
-    answer record;
-BEGIN
-    PERFORM slosh._check_search(k, recall);
-    IF points IS NULL THEN
-        RETURN;
-    END IF;
-    PERFORM slosh._check_set(target, points, weights, 'the query');
-    part := slosh._prepared(points, weights, CASE target.normalize WHEN 'lonlat' THEN 'lonlat' END);
-    shares := slosh._shares(part.mass, array_length(part.points, 1));
-    IF slosh._knows_parts(target) THEN
-        summary := slosh._part_summary(target.id, part.points, shares);
-    ELSE
-        summary := slosh._given_summary(NULL, NULL, NULL, NULL);
-    END IF;
-    answer := slosh._best_covers(
-        target, part.points, shares, summary, NULL, path, slosh._permitted(target, keys), k, recall);
-    RETURN QUERY SELECT unnest(answer.keys), unnest(answer.distances), unnest(answer.metadata);
-END $$;
-
-COMMENT ON FUNCTION slosh.containing(text, float8[], integer, jsonb, float8, text[], float8[]) IS
-    'The k sets that best cover a part. The distance is the root of the weighted mean, over the '
-    'part''s points, of the squared distance to the set''s nearest point. A recall of 1 is exact.';
-
--- See core/integer_keys.sql.
-CREATE OR REPLACE FUNCTION slosh.containing(
-    collection slosh.collection_name, points float8[], k integer DEFAULT 10,
-    filter jsonb DEFAULT NULL, recall float8 DEFAULT 0.99, keys bigint[] DEFAULT NULL,
-    weights float8[] DEFAULT NULL
-) RETURNS TABLE (key text, distance float8, metadata jsonb) LANGUAGE plpgsql STABLE ROWS 10 AS $$
-BEGIN
-    RETURN QUERY SELECT * FROM slosh.containing(
-        collection::text, points, k, filter, recall, keys::text[], weights);
-END $$;
-
-COMMENT ON FUNCTION slosh.containing(
-    slosh.collection_name, float8[], integer, jsonb, float8, bigint[], float8[]
-) IS 'The sets that best cover a part, among integer keys.';
 
 -- A record in the shape of slosh._part_summary's.
 CREATE OR REPLACE FUNCTION slosh._given_summary(
@@ -194,21 +149,24 @@ CREATE OR REPLACE FUNCTION slosh._given_summary(
 BEGIN
 END $$;
 
--- For a Python client, which has summarised the part. The reply is a JSON list: a snapshot at which
--- the client's cache is still whole, and then the hits, or without `part` the ranking. Or it is a
--- JSON string that says what is out of date, as in search/cache.sql.
+-- For a Python client, which has summarised the part. With `part` it is a whole search, and else one
+-- step. The reply is a JSON object. It has the "hits" at the end, and before that the "batch", when
+-- its sets were "stored", and any new `queue`. "now" is a snapshot at which the client's cache of
+-- buckets is still whole. Or the reply is a string that says what is out of date, as in search/cache.sql.
 CREATE OR REPLACE FUNCTION slosh._serve_part(
     collection_id integer, version bigint, epoch text, snapshot pg_snapshot, listed text[],
     embedding vector, codes integer[], group_shares float8[], gaps float8[],
-    filter jsonpath, keys text[], recall float8, k integer, part float8[], shares float8[]
+    filter jsonb, among text[], recall float8, k integer, mode text, part float8[], shares float8[],
+    distances float8[], queue text[], estimates float8[], whole boolean, caches_sets boolean
 ) RETURNS text LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
     now text := pg_current_snapshot();
     summary record := slosh._given_summary(embedding, codes, group_shares, gaps);
-    collection slosh.collections;
-    answer record;
+    collection slosh.collections := slosh._collection_by_id(collection_id);
+    index slosh.indexes := slosh._part_index(collection, codes IS NOT NULL);
+    effort float8 := slosh._effort(index, recall);
+    step record;
 BEGIN
-    SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id;
     IF collection.version IS DISTINCT FROM version THEN
         RETURN '"changed"';
     ELSIF snapshot IS NOT NULL THEN
@@ -220,11 +178,21 @@ BEGIN
             RETURN '"written"';
         END IF;
     END IF;
-    keys := slosh._permitted(collection, keys);
-    IF part IS NULL THEN
-        answer := slosh._part_ranking(collection, summary, listed, filter, keys, k, recall);
-        RETURN json_build_array(now, answer.keys, answer.bounds, answer.whole);
+
+    IF part IS NOT NULL THEN
+        SELECT * INTO queue, distances FROM slosh._measured_sets(
+            collection, index, mode, part, shares, summary, listed, filter, among, k, effort, NULL);
+    ELSE
+        distances := array_replace(distances, 'NaN', NULL);
+        step := slosh._next_sets(
+            collection, index, summary, listed, filter, among, k, effort, distances, queue, estimates, whole);
+        IF step.batch <> '{}' THEN
+            RETURN json_build_object(
+                'now', now, 'batch', step.batch,
+                'stored', CASE WHEN caches_sets THEN slosh._stored_details(collection, step.batch, true) END,
+                'queue', CASE WHEN (step.queue, step.whole) <> (queue, whole)
+                    THEN json_build_array(step.queue::text, step.estimates::text, step.whole) END);
+        END IF;
     END IF;
-    answer := slosh._best_covers(collection, part, shares, summary, listed, filter, keys, k, recall);
-    RETURN json_build_array(now, answer.keys, answer.distances, answer.metadata);
+    RETURN json_build_object('now', now, 'hits', slosh._part_hits(collection, queue, distances, k));
 END $$;

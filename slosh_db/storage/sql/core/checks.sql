@@ -89,9 +89,31 @@ BEGIN
             problem := 'has a point that is not (longitude, latitude) in degrees, '
                 'within 3600 and 90';
         END IF;
+    ELSIF problem IS NULL AND collection.normalize = 'cosine' THEN
+        IF 0 = ALL (slosh._unpadded_weights(points, weights)) THEN
+            problem := 'has only rows of zeros, which are padding';
+        END IF;
+    ELSIF problem IS NULL AND collection.preset = 'parts' AND collection.dim > 2 AND 0 = ANY (points) THEN
+        PERFORM slosh._warn_of_padding(points);
     END IF;
     IF problem IS NOT NULL THEN
         PERFORM slosh._refuse('%s %s', subject, problem);
+    END IF;
+END $$;
+
+-- Once in a transaction, if there are rows of zeros among unit vectors.
+CREATE OR REPLACE FUNCTION slosh._warn_of_padding(points float8[])
+RETURNS void LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF 2 >= ALL (points) AND -2 <= ALL (points) AND current_setting('slosh.warned', true) IS DISTINCT FROM 'on' THEN
+        PERFORM set_config('slosh.warned', 'on', true) FROM (
+            SELECT FROM (SELECT vector_norm(unnest(slosh._as_vectors(points)))) AS t (norm)
+            HAVING every(norm = 0 OR norm BETWEEN 0.99 AND 1.01) AND min(norm) = 0 AND max(norm) > 0
+        ) padded;
+        IF FOUND THEN
+            RAISE WARNING 'a set has rows of zeros among unit vectors, which the preset "parts" takes for points'
+                USING HINT = 'If they are padding, use the preset "tokens".';
+        END IF;
     END IF;
 END $$;
 

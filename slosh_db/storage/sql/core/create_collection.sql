@@ -42,6 +42,7 @@ CREATE OR REPLACE FUNCTION slosh.create_collection(
 DECLARE
     chosen text := nullif(preset, 'none');
     family jsonb := CASE chosen WHEN 'parts' THEN '{"kind": "Postings", "seed": 0}'
+        WHEN 'tokens' THEN '{"kind": "Signatures", "seed": 0}'
         ELSE '{"kind": "KMeans", "seed": 0, "buckets": 0, "sketch": 0}' END;
     settings jsonb;
     existing slosh.collections;
@@ -57,9 +58,10 @@ BEGIN
         PERFORM slosh._refuse(
             'dim must be a whole number from 1 to {DIM}, not %s', coalesce(dim::text, 'NULL'));
     END IF;
-    PERFORM slosh._check_choice('preset', chosen, '{shapes,rotated-shapes,features,tracks,parts}'),
-            slosh._check_choice('normalize', "normalize", '{center,unit,lonlat}');
+    PERFORM slosh._check_choice('preset', chosen, '{shapes,rotated-shapes,features,tracks,parts,tokens}'),
+            slosh._check_choice('normalize', "normalize", '{center,unit,lonlat,cosine}');
     settings := slosh._preset_embedding(chosen, dim, "normalize");
+    "normalize" := coalesce("normalize", CASE chosen WHEN 'tokens' THEN 'cosine' END);
     fields := slosh._checked_fields(fields);
 
     -- Looking first needs no right to write. Another session may take the name, or drop it,
@@ -88,4 +90,5 @@ END $$;
 COMMENT ON FUNCTION slosh.create_collection(text, integer, text, text, boolean, text[]) IS
     'Creates a collection for points of dim coordinates, and returns whether it did. With '
     'exist_ok, one of that name is kept if it agrees with the options that are given. fields are '
-    'the metadata fields to index for filters. NORMALIZE is a keyword of SQL, so the name of that argument needs double quotes.';
+    'the metadata fields to index for filters. NORMALIZE is a keyword of SQL, so the name of that '
+    'argument needs double quotes.';

@@ -103,3 +103,31 @@ $$;
 
 COMMENT ON FUNCTION slosh.neighbors(slosh.collection_name, text, integer, jsonb, float8, bigint[])
 IS 'The neighbours of a set, among integer keys.';
+
+CREATE OR REPLACE FUNCTION slosh.containing(
+    collection slosh.collection_name, points float8[], k integer DEFAULT 10,
+    filter jsonb DEFAULT NULL, recall float8 DEFAULT 0.99, keys bigint[] DEFAULT NULL,
+    weights float8[] DEFAULT NULL
+) RETURNS TABLE (key text, distance float8, metadata jsonb) LANGUAGE plpgsql STABLE ROWS 10 AS $$
+BEGIN
+    RETURN QUERY SELECT * FROM slosh.containing(
+        collection::text, points, k, filter, recall, keys::text[], weights);
+END $$;
+
+COMMENT ON FUNCTION slosh.containing(
+    slosh.collection_name, float8[], integer, jsonb, float8, bigint[], float8[]
+) IS 'The sets that best cover a part, among integer keys.';
+
+CREATE OR REPLACE FUNCTION slosh.maxsim(
+    collection slosh.collection_name, points float8[], k integer DEFAULT 10,
+    filter jsonb DEFAULT NULL, recall float8 DEFAULT 0.99, keys bigint[] DEFAULT NULL,
+    weights float8[] DEFAULT NULL
+) RETURNS TABLE (key text, score float8, metadata jsonb) LANGUAGE plpgsql STABLE ROWS 10 AS $$
+BEGIN
+    RETURN QUERY SELECT * FROM slosh.maxsim(
+        collection::text, points, k, filter, recall, keys::text[], weights);
+END $$;
+
+COMMENT ON FUNCTION slosh.maxsim(
+    slosh.collection_name, float8[], integer, jsonb, float8, bigint[], float8[]
+) IS 'The sets with the highest MaxSim, among integer keys.';

@@ -113,7 +113,7 @@ BEGIN
         BEGIN
             INSERT INTO slosh.vectors (collection_id, key, metadata, generation, embedding)
             SELECT s.collection_id, s.key, s.metadata, collection.generation,
-                   slosh._query_vector(collection, coalesce(s.points, s.points32), s.weights)
+                   slosh._query_vector(collection, slosh._given_points(s.points, s.points32, s.points16), s.weights)
             FROM slosh.sets s WHERE s.collection_id = collection.id;
         EXCEPTION WHEN feature_not_supported THEN
             RAISE WARNING 'the sets of collection % have no vectors', slosh._quoted(collection.name)

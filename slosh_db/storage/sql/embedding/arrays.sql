@@ -77,8 +77,8 @@ DECLARE
     numbers float8[];
     vectors vector[] := '{}';
 BEGIN
-    -- Cutting one long vector is several times as quick, where pgvector can hold it.
-    IF cardinality(matrix) <= {VECTOR_LENGTH} THEN
+    -- For short rows, cutting one long vector is several times as quick, where pgvector can hold it.
+    IF cardinality(matrix) <= {VECTOR_LENGTH} AND array_length(matrix, 2) < 64 THEN
         RETURN slosh._pieces(slosh._flat(matrix)::vector, array_length(matrix, 2));
     END IF;
     FOREACH numbers SLICE 1 IN ARRAY matrix LOOP

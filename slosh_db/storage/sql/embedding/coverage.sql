@@ -75,17 +75,18 @@ BEGIN
             WHERE drawn.name = 'centroids'));
 END $$;
 
--- A part, with its points grouped by their nearest landmark. See PartSummary in Python.
+-- A part, with its points grouped by their nearest landmark. See PartSummary in Python. For an index
+-- of signatures, `embedding` holds each landmark's share, and else its distance from the part.
 CREATE OR REPLACE FUNCTION slosh._part_summary(
-    collection_id integer, points float8[], weights float8[],
+    collection_id integer, index slosh.indexes, points float8[], weights float8[],
     OUT embedding vector, OUT codes integer[], OUT shares float8[], OUT gaps float8[]
 ) LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     landmarks vector[] := slosh._matrix(collection_id, 'centroids');
     part vector[] := slosh._clipped_vectors(
         points, slosh._array(collection_id, 'mean'), (slosh._array(collection_id, 'spread'))[1]);
+    histogram real[];
 BEGIN
-    embedding := slosh._least_distances(landmarks, part);
     SELECT array_agg(own - 1), array_agg(share),
            array_agg(gap + 1e-4 * (1 + gap + vector_norm(landmarks[own])))
     INTO codes, shares, gaps
@@ -99,4 +100,13 @@ BEGIN
         LATERAL (SELECT min(x) FROM (SELECT unnest(squares)) AS t (x)) AS best (nearest)
         GROUP BY 1
     ) AS groups (own, share, gap);
+    IF index.family IS DISTINCT FROM 'Signatures' THEN
+        embedding := slosh._least_distances(landmarks, part);
+        RETURN;
+    END IF;
+    histogram := array_fill(0, ARRAY[cardinality(landmarks)]);
+    FOR i IN 1..cardinality(codes) LOOP
+        histogram[codes[i] + 1] := shares[i];
+    END LOOP;
+    embedding := histogram;
 END $$;

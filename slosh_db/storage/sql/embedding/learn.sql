@@ -121,8 +121,8 @@ DECLARE
     stored record;
 BEGIN
     FOR stored IN
-        SELECT coalesce(s.points, s.points32) AS points, s.weights FROM slosh.sets s
-        WHERE s.collection_id = owner AND s.key = ANY (keys) ORDER BY s.key
+        SELECT slosh._given_points(s.points, s.points32, s.points16) AS points, s.weights
+        FROM slosh.sets s WHERE s.collection_id = owner AND s.key = ANY (keys) ORDER BY s.key
     LOOP
         SELECT * INTO points, mass
         FROM slosh._prepared(stored.points, stored.weights, collection.normalize);

@@ -44,6 +44,36 @@ BEGIN
         FROM generate_series(1, array_length(points, 2)) axis), 1);
 END $$;
 
+-- The weights, or 1 for each point, with 0 for a row of zeros.
+CREATE OR REPLACE FUNCTION slosh._unpadded_weights(points float8[], weights float8[])
+RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    point float8[];
+    kept float8[] := '{}';
+BEGIN
+    weights := weights[:];
+    FOREACH point SLICE 1 IN ARRAY points LOOP
+        kept := kept || CASE WHEN 0 = ALL (point) THEN 0 ELSE coalesce(weights[cardinality(kept) + 1], 1) END;
+    END LOOP;
+    RETURN kept;
+END $$;
+
+-- Each point at length 1, to the digits of float32. None is zero.
+CREATE OR REPLACE FUNCTION slosh._unit_points(points float8[])
+RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    point float8[];
+    units vector[] := '{}';
+BEGIN
+    FOREACH point SLICE 1 IN ARRAY points LOOP
+        IF NOT (1e30 >= ALL (point) AND -1e30 <= ALL (point)) OR 1e-20 >= ALL (point) AND -1e-20 <= ALL (point) THEN
+            point := ARRAY(SELECT slosh._scaled(unnest(point), (SELECT slosh._magnitude(point))));
+        END IF;
+        units := units || l2_normalize(point::vector);
+    END LOOP;
+    RETURN ARRAY(SELECT unnest(units)::real[]);
+END $$;
+
 CREATE OR REPLACE FUNCTION slosh._normalized(points float8[], mass float8[], mode text)
 RETURNS float8[] LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
@@ -52,6 +82,8 @@ DECLARE
 BEGIN
     IF mode = 'center' THEN
         RETURN slosh._centered(points, mass);
+    ELSIF mode = 'cosine' THEN
+        RETURN slosh._unit_points(points);
     ELSIF mode = 'lonlat' THEN
         RETURN slosh._reshaped(ARRAY(
             SELECT {EARTH_RADIUS_KM} * unnest(ARRAY[cos(lat) * cos(lon), cos(lat) * sin(lon), sin(lat)])
@@ -83,11 +115,17 @@ BEGIN
     IF array_lower(points, 1) <> 1 OR array_lower(points, 2) <> 1 THEN
         points := points[:][:];
     END IF;
+    IF mode = 'cosine' THEN
+        weights := slosh._unpadded_weights(points, weights);
+    END IF;
     IF weights IS NOT NULL THEN
         SELECT * INTO points, mass FROM slosh._support(points, weights);
     END IF;
     IF mode IS NOT NULL THEN
         points := slosh._normalized(points, mass, mode);
+    END IF;
+    IF mode = 'cosine' AND 1 = ALL (mass) THEN
+        mass := NULL;
     END IF;
 END $$;
 

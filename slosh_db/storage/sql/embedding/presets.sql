@@ -42,9 +42,9 @@ BEGIN
         PERFORM slosh._refuse(
             'the preset %s is for 2-D and 3-D points, not dim=%s',
             slosh._quoted(preset), dim::text);
-    ELSIF preset = 'features' AND mode = 'lonlat' THEN
+    ELSIF preset = 'features' AND mode = 'lonlat' OR preset = 'tokens' AND mode <> 'cosine' THEN
         PERFORM slosh._refuse(
-            'the preset %s does not suit normalize="lonlat"', slosh._quoted(preset));
+            'the preset %s does not suit normalize="%s"', slosh._quoted(preset), mode);
     ELSIF mode = 'lonlat' AND dim <> 2 THEN
         PERFORM slosh._refuse('normalize="lonlat" needs dim=2, not %s', dim::text);
     END IF;
@@ -54,6 +54,7 @@ BEGIN
             'Whitening', embedded, slosh._default_settings('Pose', embedded, geometry))
         WHEN 'features' THEN slosh._default_settings('VLAD', embedded)
         WHEN 'parts' THEN slosh._default_settings('Coverage', embedded)
+        WHEN 'tokens' THEN slosh._default_settings('Coverage', embedded)
         WHEN 'tracks' THEN slosh._default_settings('ResampledPath', embedded)
         ELSE slosh._default_settings('SlicedWasserstein', embedded) END;
 END $$;

@@ -43,6 +43,15 @@ BEGIN
     END IF;
 END $$;
 
+-- The same for a query that is a part.
+CREATE OR REPLACE FUNCTION slosh._query_by_part(
+    source regclass, about jsonb, points bytea, weights bytea,
+    OUT collection slosh.collections, OUT part float8[], OUT part_weights float8[]
+) LANGUAGE sql STABLE SET search_path FROM CURRENT AS $$
+    SELECT slosh._searched_collection(source, about), slosh._unpacked(points, (about -> 'dim')::integer),
+           slosh._unpacked(weights, 0)
+$$;
+
 -- The same for a query by a row. `keys` holds its key, or nothing if there is no such row.
 CREATE OR REPLACE FUNCTION slosh._query_by_row(
     source regclass, about jsonb, keys text[], shown text,
@@ -72,9 +81,32 @@ BEGIN
     FROM slosh._hits(collection, query, k, radius, NULL, recall, among) hit;
 END $$;
 
--- A search `among` these keys of a table, or with NULL among all sets. The hits have keys of the
--- same type, so that the table's index finds their rows. A set whose key is not the text of such a
--- value is no row's, and is left out. ROWS 1 has each row looked up, even in a small table.
+-- Hits with keys of the type of a table's, so that its index finds their rows. A set whose key is not
+-- the text of such a value is no row's, and is left out.
+CREATE OR REPLACE FUNCTION slosh._as_rows(keys text[], measures float8[], no_keys anyarray)
+RETURNS TABLE (id anyelement, distance float8, place bigint) LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    ids no_keys%TYPE;
+BEGIN
+    BEGIN
+        ids := keys;
+    EXCEPTION WHEN data_exception OR check_violation THEN
+        FOR i IN 1..cardinality(keys) LOOP
+            BEGIN
+                ids[i] := keys[i];
+            EXCEPTION WHEN data_exception OR check_violation THEN
+                ids[i] := NULL;
+            END;
+        END LOOP;
+    END;
+    RETURN QUERY
+    SELECT hit.id, hit.measure, hit.place
+    FROM unnest(ids, keys, measures) WITH ORDINALITY AS hit (id, key, measure, place)
+    WHERE hit.id::text COLLATE "C" = hit.key;
+END $$;
+
+-- A search `among` these keys of a table, or with NULL among all sets. ROWS 1 has each row looked up,
+-- even in a small table.
 CREATE OR REPLACE FUNCTION slosh._row_hits(
     collection slosh.collections, query vector, k integer, radius float8, recall float8,
     among anyarray
@@ -83,23 +115,22 @@ LANGUAGE plpgsql STABLE ROWS 1 SET TimeZone = 'UTC' AS $$
 DECLARE
     hits record := slosh._hit_arrays(
         collection, query, k, radius, recall, among::text[] COLLATE "default");
-    ids among%TYPE;
 BEGIN
-    BEGIN
-        ids := hits.keys;
-    EXCEPTION WHEN data_exception OR check_violation THEN
-        FOR i IN 1..cardinality(hits.keys) LOOP
-            BEGIN
-                ids[i] := hits.keys[i];
-            EXCEPTION WHEN data_exception OR check_violation THEN
-                ids[i] := NULL;
-            END;
-        END LOOP;
-    END;
-    RETURN QUERY
-    SELECT hit.id, hit.distance, hit.place
-    FROM unnest(ids, hits.keys, hits.distances) WITH ORDINALITY AS hit (id, key, distance, place)
-    WHERE hit.id::text COLLATE "C" = hit.key;
+    RETURN QUERY SELECT * FROM slosh._as_rows(hits.keys COLLATE "default", hits.distances, among);
+END $$;
+
+-- The same for a part. If the hits are `scored`, their "distance" is their MaxSim.
+CREATE OR REPLACE FUNCTION slosh._row_covers(
+    collection slosh.collections, part float8[], weights float8[], scored boolean, k integer,
+    recall float8, among anyarray
+) RETURNS TABLE (id anyelement, distance float8, place bigint)
+LANGUAGE plpgsql STABLE ROWS 1 SET TimeZone = 'UTC' AS $$
+DECLARE
+    hits record;
+BEGIN
+    SELECT array_agg(hit.key) AS keys, array_agg(hit.measure) AS measures INTO hits
+    FROM slosh._covers(collection, part, weights, scored, k, NULL, recall, among::text[] COLLATE "default") hit;
+    RETURN QUERY SELECT * FROM slosh._as_rows(hits.keys COLLATE "default", hits.measures, among);
 END $$;
 
 -- A whole search by points among all rows of a table. One call is far quicker to plan than the

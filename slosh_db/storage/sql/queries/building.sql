@@ -35,6 +35,10 @@ SELECT * FROM slosh._due(slosh._collection(%(name)s), %(learns)s);
 SELECT slosh._delete_leftovers(slosh._collection(%(name)s), wait => true)
 WHERE NOT slosh._restricted(%(collection)s::integer);
 
+-- name: calibrate_parts
+SELECT slosh._calibrate_parts(slosh._collection(%(name)s))
+WHERE NOT slosh._restricted(%(collection)s::integer);
+
 -- name: analyze
 ANALYZE (SKIP_LOCKED) slosh.sets, slosh.vectors, slosh.buckets, slosh.index_vectors, slosh.field_values;
 

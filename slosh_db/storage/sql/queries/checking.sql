@@ -4,7 +4,7 @@ SELECT count(*), coalesce(max(size), 0),
 FROM (SELECT count(*) AS size FROM slosh.buckets WHERE index_id = %(index)s GROUP BY code) sizes;
 
 -- name: sizes
-SELECT (SELECT coalesce(sum(coalesce(pg_column_size(points), pg_column_size(points32))
+SELECT (SELECT coalesce(sum(coalesce(pg_column_size(points), pg_column_size(points32), pg_column_size(points16))
                             + coalesce(pg_column_size(weights), 0) + pg_column_size(metadata)), 0)::bigint
         FROM slosh.sets WHERE collection_id = %(collection)s),
        (SELECT coalesce(sum(pg_column_size(embedding) + pg_column_size(metadata)), 0)::bigint

@@ -5,7 +5,7 @@ SELECT * FROM slosh._sets_by_key(%(collection)s::integer, %(keys)s::text[]);
 SELECT * FROM slosh._sets_by_key($1, $2);
 
 -- name: all_sets
-SELECT key, coalesce(array_send(points), array_send(points32)), metadata::text, array_send(weights)
+SELECT key, slosh._sent_points(points, points32, points16, 0), metadata::text, array_send(weights)
 FROM slosh.sets WHERE collection_id = %(collection)s ORDER BY key;
 
 -- name: matching_keys

@@ -9,7 +9,7 @@ SELECT slosh._start_over(slosh._collection(%(name)s), %(embedding)b);
 -- name: digests
 -- Enough to tell whether a write would change these sets.
 SELECT key, sha256(
-           coalesce(array_send(points), array_send(points32)) || coalesce(array_send(weights), '')),
+           coalesce(array_send(points), array_send(points32), points16) || coalesce(array_send(weights), '')),
        metadata::text
 FROM slosh.sets WHERE collection_id = %(collection)s AND key = ANY (%(keys)s::text[]);
 

@@ -34,7 +34,7 @@ DECLARE
     refitted boolean;
     added_fields text[];
     tree record := slosh._train_index(live, 0);
-    radii vector;
+    radii vector[];
     backlog record;
 BEGIN
     IF learn THEN
@@ -44,8 +44,8 @@ BEGIN
     changed.indexed_fields := slosh._wanted_fields(live);
     added_fields := ARRAY(SELECT unnest(changed.indexed_fields) EXCEPT SELECT unnest(live.indexed_fields));
     PERFORM slosh._index_fields(live.id, added_fields, NULL);
-    IF indexed AND live.hashing ->> 'kind' = 'Postings' THEN
-        SELECT * INTO changed.index_id, radii FROM slosh._build_postings(changed);
+    IF indexed AND live.hashing ->> 'kind' <> 'KMeans' THEN
+        SELECT * INTO changed.index_id, radii FROM slosh._build_part_index(changed);
     ELSIF indexed THEN
         tree := slosh._train_index(changed, count);
         changed.index_id := slosh._build_index(changed, tree);
@@ -93,10 +93,10 @@ BEGIN
         -- Python learns at its first write. SQL does at its first reindex, even a plain one.
         learn := due.refit AND (if_needed OR collection.fitted_on IS NULL);
 
-        IF if_needed AND NOT (family IN ('KMeans', 'Postings') AND (due.rebuild OR due.fields OR learn)) THEN
+        IF if_needed AND NOT (family IN ('KMeans', 'Postings', 'Signatures') AND (due.rebuild OR due.fields OR learn)) THEN
             PERFORM slosh._delete_leftovers(collection), slosh._remember_fields(collection_id, fields);
             RETURN false;
-        ELSIF family NOT IN ('KMeans', 'Postings') THEN
+        ELSIF family NOT IN ('KMeans', 'Postings', 'Signatures') THEN
             RAISE feature_not_supported USING
                 MESSAGE = format(
                     'collection %s cannot be reindexed in SQL, as it uses %s hashing',

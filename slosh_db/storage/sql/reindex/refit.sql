@@ -77,7 +77,7 @@ BEGIN
             keys := keys || stored.key;
             metadata := metadata || stored.metadata;
             embeddings := embeddings || slosh._query_vector(
-                collection, coalesce(stored.points, stored.points32), stored.weights);
+                collection, slosh._given_points(stored.points, stored.points32, stored.points16), stored.weights);
         END LOOP;
         INSERT INTO slosh.vectors (collection_id, key, generation, metadata, embedding)
         SELECT owner, t.key, next_generation, t.fields, t.embedding
@@ -105,7 +105,7 @@ BEGIN
 
     -- What has learned gives vectors of length 1 around zero, so they are stored as they are.
     length := cardinality(slosh._embedding(
-        collection, array_fill(0, ARRAY[1, collection.dim]), NULL, 'a point'));
+        collection, array_fill(1, ARRAY[1, collection.dim]), NULL, 'a point'));
     DELETE FROM slosh.collection_arrays a WHERE a.collection_id = owner AND a.name = 'origin';
     PERFORM slosh._store_array(owner, 'origin', array_fill(0, ARRAY[length]));
     collection.unit := 1;

@@ -50,15 +50,15 @@ CREATE TABLE slosh.sets (
     collection_id integer,
     key text COLLATE "C",
     metadata jsonb NOT NULL,
-    -- NULL where points32 has the same numbers.
+    -- NULL where points32 or points16 has the same numbers: see sets/points.sql.
     points float8[],
     weights float8[],
     -- The id of the attachment that copied the set from a table's row, if one did.
     attachment bigint,
-    -- A large set whose numbers are all exact in float32 takes half the room here.
     points32 real[],
     -- Tells how many sets are newer than the index, with no counter that writers would queue for.
     stored_at timestamptz DEFAULT now(),
+    points16 bytea,
     PRIMARY KEY (collection_id, key)
 );
 CREATE INDEX sets_stored_at ON slosh.sets (collection_id, stored_at);
@@ -141,7 +141,7 @@ CREATE DOMAIN slosh.collection_name AS text;
 -- Keep rows whole and uncompressed wherever a page can hold them.
 ALTER TABLE slosh.sets SET (toast_tuple_target = 8160),
     ALTER points SET STORAGE EXTERNAL, ALTER points32 SET STORAGE EXTERNAL,
-    ALTER weights SET STORAGE EXTERNAL;
+    ALTER points16 SET STORAGE EXTERNAL, ALTER weights SET STORAGE EXTERNAL;
 ALTER TABLE slosh.vectors SET (toast_tuple_target = 8160), ALTER embedding SET STORAGE MAIN;
 ALTER TABLE slosh.index_vectors SET (toast_tuple_target = 8160), ALTER numbers SET STORAGE MAIN,
     ALTER members SET STORAGE EXTERNAL, ALTER members SET STATISTICS 0;
@@ -153,7 +153,7 @@ ALTER TABLE slosh.collection_arrays
 -- No plan depends on these, and ANALYZE spends most of its time on them.
 ALTER TABLE slosh.sets ALTER points SET STATISTICS 0, ALTER weights SET STATISTICS 0,
     ALTER metadata SET STATISTICS 0, ALTER attachment SET STATISTICS 0,
-    ALTER points32 SET STATISTICS 0, ALTER stored_at SET STATISTICS 0;
+    ALTER points32 SET STATISTICS 0, ALTER points16 SET STATISTICS 0, ALTER stored_at SET STATISTICS 0;
 ALTER TABLE slosh.field_values ALTER number SET STATISTICS 0, ALTER word SET STATISTICS 0,
     ALTER key SET STATISTICS 0, ALTER field SET STATISTICS 0, ALTER collection_id SET STATISTICS 0;
 ALTER TABLE slosh.vectors ALTER embedding SET STATISTICS 0;

@@ -14,8 +14,9 @@ LEFT JOIN (
 -- The condition repeats the tables' policy, which does not bind their owner.
 CREATE OR REPLACE VIEW slosh.set_info WITH (security_invoker) AS
 SELECT c.name AS collection, s.key,
-       coalesce(array_length(s.points, 1), array_length(s.points32, 1)) AS size,
-       s.metadata, coalesce(s.points, s.points32) AS points, s.weights
+       coalesce(array_length(s.points, 1), array_length(s.points32, 1),
+                (length(s.points16) - 4) / 2 / slosh._packed_dim(s.points16)) AS size,
+       s.metadata, slosh._given_points(s.points, s.points32, s.points16) AS points, s.weights
 FROM slosh.sets s JOIN slosh.collections c ON c.id = s.collection_id
 WHERE s.collection_id NOT IN (SELECT unnest(slosh._restricted_collections()))
    OR (s.collection_id, s.key) IN (SELECT v.collection_id, v.key FROM slosh._visible_sets() v);

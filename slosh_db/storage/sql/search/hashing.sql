@@ -171,13 +171,16 @@ RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     writer bigint := pg_current_xact_id()::text;
     index slosh.indexes;
+    radii vector[];
     hashed record;
     code bigint;
 BEGIN
     SELECT * INTO index FROM slosh.indexes i WHERE i.id = index_id;
-    IF index.family = 'Postings' THEN
-        PERFORM slosh._write_postings(
-            index.id, ARRAY[key], ARRAY[embedding], slosh._index_row(index.id, 'radii'), writer);
+    IF index.family IN ('Postings', 'Signatures') THEN
+        radii := ARRAY(
+            SELECT m.numbers FROM slosh.index_vectors m
+            WHERE m.index_id = index.id AND m.matrix = 'radii' ORDER BY m.position);
+        PERFORM slosh._write_part_rows(index.id, ARRAY[key], ARRAY[embedding], radii, writer);
         RETURN;
     END IF;
     hashed := slosh._sketch(index, embedding);

@@ -39,16 +39,15 @@ BEGIN
         stored := slosh._stored_form(collection.id, collection.unit, embedding, subject);
     END IF;
 
-    new.points32 := slosh._as_float32(new.points);
-    IF new.points32 IS NOT NULL THEN
-        new.points := NULL;
-    END IF;
-    INSERT INTO slosh.sets (collection_id, key, metadata, points, points32, weights, attachment)
+    new := slosh._compacted(new);
+    INSERT INTO slosh.sets (collection_id, key, metadata, points, points32, points16, weights, attachment)
     VALUES (
-        collection.id, new.key, new.metadata, new.points, new.points32, new.weights, new.attachment)
+        collection.id, new.key, new.metadata, new.points, new.points32, new.points16, new.weights,
+        new.attachment)
     ON CONFLICT ON CONSTRAINT sets_pkey DO UPDATE
     SET metadata = excluded.metadata, points = excluded.points, points32 = excluded.points32,
-        weights = excluded.weights, attachment = excluded.attachment, stored_at = excluded.stored_at;
+        points16 = excluded.points16, weights = excluded.weights, attachment = excluded.attachment,
+        stored_at = excluded.stored_at;
     IF collection.indexed_fields <> '{}' THEN
         PERFORM slosh._update_fields(collection, ARRAY[new.key]);
     END IF;
@@ -70,7 +69,7 @@ CREATE OR REPLACE FUNCTION slosh.put(
 BEGIN
     PERFORM slosh._check_may_change(slosh._collection(collection), key);
     PERFORM slosh._put(
-        collection, (NULL, key, coalesce(metadata, '{}'), points, weights, NULL, NULL, NULL)::slosh.sets,
+        collection, (NULL, key, coalesce(metadata, '{}'), points, weights, NULL, NULL, NULL, NULL)::slosh.sets,
         false);
 END $$;
 

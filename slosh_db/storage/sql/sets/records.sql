@@ -7,23 +7,8 @@ DECLARE
     stored slosh.sets;
 BEGIN
     SELECT * INTO stored FROM slosh.sets s WHERE s.collection_id = collection_id AND s.key = key;
-    stored.points := coalesce(stored.points, stored.points32);
+    stored.points := slosh._given_points(stored.points, stored.points32, stored.points16);
     RETURN stored;
-END $$;
-
--- The points for slosh.sets.points32, or NULL if they are few or float32 would change any.
-CREATE OR REPLACE FUNCTION slosh._as_float32(points float8[])
-RETURNS real[] LANGUAGE plpgsql IMMUTABLE AS $$
-DECLARE
-    shorter real[];
-BEGIN
-    IF cardinality(points) < {FEWEST_FOR_FLOAT32} THEN
-        RETURN NULL;
-    END IF;
-    shorter := points;
-    RETURN CASE WHEN shorter::float8[] = points THEN shorter END;
-EXCEPTION WHEN numeric_value_out_of_range THEN
-    RETURN NULL;
 END $$;
 
 -- The keys that the role may see and that match, of `among` or of all.
@@ -65,8 +50,8 @@ BEGIN
     SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id;
     permitted := slosh._permitted(collection, keys);
     RETURN QUERY
-    SELECT s.key, coalesce(array_send(s.points), array_send(s.points32)), s.metadata::text,
-           array_send(s.weights)
+    SELECT s.key, slosh._sent_points(s.points, s.points32, s.points16, collection.dim),
+           s.metadata::text, array_send(s.weights)
     FROM slosh.sets s
     WHERE s.collection_id = collection.id AND s.key = ANY (permitted);
 END $$;
@@ -93,8 +78,8 @@ DECLARE
     keys text[] := ARRAY(SELECT slosh._matching_keys(target, filter, NULL));
 BEGIN
     RETURN QUERY
-    SELECT s.key, coalesce(s.points, s.points32), s.metadata, s.weights FROM slosh.sets s
-    WHERE s.collection_id = target.id AND s.key = ANY (keys) ORDER BY s.key;
+    SELECT s.key, slosh._given_points(s.points, s.points32, s.points16), s.metadata, s.weights
+    FROM slosh.sets s WHERE s.collection_id = target.id AND s.key = ANY (keys) ORDER BY s.key;
 END $$;
 
 COMMENT ON FUNCTION slosh.records(text, jsonb) IS 'The sets that match the filter, in key order.';
