@@ -234,7 +234,8 @@ class Collection:
         Args:
             table: The table's name, as SQL writes it.
             key_column: A column with a unique constraint of its own.
-            points_column: A column of 2-D arrays of numbers.
+            points_column: A column of 2-D arrays of numbers, vector[], halfvec[], PostGIS
+                geometries or geographies, or jsonb lists of points.
             weights_column: A column of 1-D arrays, with a weight for each point.
             metadata_columns: Columns to keep as metadata. They are the collection's `fields`,
                 unless it was given others.

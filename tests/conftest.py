@@ -126,3 +126,12 @@ def slosh(db, url, tmp_path, monkeypatch):
 def released(request, tmp_path_factory):
     """A folder with the code and the manual of a release, named after its commit."""
     return release.unpack(request.param, tmp_path_factory.mktemp("release") / request.param)
+
+
+@pytest.fixture(scope="session")
+def has_postgis(url):
+    with psycopg.connect(url) as admin:
+        if not admin.execute(
+            "SELECT 1 FROM pg_available_extensions WHERE name = 'postgis'"
+        ).rowcount:
+            pytest.skip("this server has no PostGIS; scripts/test-postgres installs one that has")

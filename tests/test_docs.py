@@ -25,7 +25,9 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, request):
+    if page.name == "postgis.md":
+        request.getfixturevalue("has_postgis")
     run_examples(page, tmp_path, monkeypatch)
 
 
@@ -51,6 +53,10 @@ def run_examples(page, tmp_path, monkeypatch):
             else:
                 ran = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
                 assert ran.returncode == 0, ran.stderr
+        for opened in scope.values():  # or the page's server would outlive the test
+            if isinstance(opened, slosh_db.Database):
+                opened.close()
+    subprocess.run([sys.executable, "-m", "slosh_db", "stop"], capture_output=True, check=False)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

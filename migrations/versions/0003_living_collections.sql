@@ -1,8 +1,8 @@
--- Indexed fields, a count of replaced sets, groups of buckets, and sets in float16.
+-- Indexed fields, a count of replaced sets, groups of buckets, sets in float16, and geometries.
 
 ALTER TABLE slosh.collections
     ADD fields text[], ADD indexed_fields text[] NOT NULL DEFAULT '{}', ADD fitted_at timestamptz,
-    ADD old_triggers boolean NOT NULL DEFAULT false;
+    ADD old_triggers boolean NOT NULL DEFAULT false, ADD srid integer;
 
 ALTER TABLE slosh.sets ADD stored_at timestamptz, ADD points16 bytea;
 ALTER TABLE slosh.sets ALTER stored_at SET DEFAULT now(), ALTER stored_at SET STATISTICS 0,

@@ -87,6 +87,8 @@ def as_array(values: Any, levels: int = 2) -> NDArray[Any]:
             return np.asarray(tensor)
         except TypeError:  # NumPy has no bfloat16 or float8, and float32 holds them exactly
             return np.asarray(tensor.float())
+    if hasattr(values, "to_numpy") and hasattr(values, "to_binary"):  # a vector of pgvector's
+        return np.asarray(values.to_numpy())
     values = values.as_py() if hasattr(values, "as_py") else values  # a cell of Arrow's
     try:
         array = np.asarray(values)

@@ -122,13 +122,16 @@ def drop(name: str, yes: bool) -> None:
 @click.argument("name")
 @click.argument("table")
 @click.option("--key", default="id", show_default=True, help="The table's unique key column.")
-@click.option("--points", default="points", show_default=True, help="Its float8[] column.")
+@click.option("--points", default="points", show_default=True, help="Its column of sets.")
 @options.weights
 @options.metadata
 def attach(
     name: str, table: str, key: str, points: str, weights: str | None, metadata: list[str]
 ) -> None:
-    """Keep a collection in step with a TABLE, and load its rows at bulk speed."""
+    """Keep a collection in step with a TABLE, and load its rows at bulk speed.
+
+    The column of sets may be float8[], vector[], halfvec[], geometry, geography or jsonb.
+    """
     collection = app.collection(name)
     with output.progress() as update:
         written = collection.attach(

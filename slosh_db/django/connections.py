@@ -8,6 +8,7 @@ from typing import Any
 from django.db.backends.signals import connection_created
 
 from slosh_db.orm_shared import arrays, auto_index, client_vectors
+from slosh_db.orm_shared.spec import CollectionSpec
 from slosh_db.storage import address
 from slosh_db.storage.schema import Run
 
@@ -28,7 +29,15 @@ def runner(connection: Any) -> Run:
 def place_of(connection: Any, field: Any) -> client_vectors.Place:
     table = connection.ops.quote_name(field.model._meta.db_table)
     database = connection.alias, connection.settings_dict["NAME"]
-    return client_vectors.Place(database, table, field.spec.collection)
+    spec = getattr(field, "spec", None)
+    declared = isinstance(spec, CollectionSpec)
+    return client_vectors.Place(
+        database, table, field.spec.collection if declared else columns_of(field)
+    )
+
+
+def columns_of(field: Any) -> client_vectors.Columns:
+    return client_vectors.Columns(field.column, field.model._meta.pk.column)
 
 
 def note_write(connection: Any, compiler: Any, copy: client_vectors.EncoderCopy) -> None:

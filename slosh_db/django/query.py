@@ -6,10 +6,9 @@ from typing import Any
 
 from django.core.exceptions import FieldDoesNotExist
 from django.db import connections as databases
-from django.db.models import Manager, Model, QuerySet
+from django.db.models import ExpressionWrapper, Func, Manager, Model, QuerySet, TextField
 from numpy.typing import ArrayLike
 
-from slosh_db.base.points import PointSet
 from slosh_db.django import connections, hits
 from slosh_db.django.field import SetField
 from slosh_db.errors import InvalidInput
@@ -21,7 +20,7 @@ from slosh_db.search.options import SearchOptions
 def nearest(
     rows: Any,
     field: str,
-    points: ArrayLike,
+    points: Any,
     k: int = 10,
     *,
     recall: float = 0.99,
@@ -35,8 +34,8 @@ def nearest(
     Args:
         rows: A QuerySet, a manager or a model. Its filters apply before the top k is taken, as does
             row-level security. A filter on the result applies after it.
-        field: The name of a `SetField` of that model.
-        points: The query, as an (n, dim) array.
+        field: The name of a `SetField` of that model, or of a field that `AttachField` attached.
+        points: The query, as an (n, dim) array, or a geometry from GEOS or Shapely.
         k: How many rows to return. Fewer come only if fewer match.
         recall: The share of the true nearest to find on average. 1 is exact.
         weights: The weights of the query's points.
@@ -51,7 +50,7 @@ def nearest(
         own, the name is `search_distance`.
 
     Raises:
-        InvalidInput: If the field is no SetField, `rows` is sliced, or the query or an option
+        InvalidInput: If the field is no column, `rows` is sliced, or the query or an option
             cannot be used.
     """
     how = search_options.nearest(k, None, recall, rerank, candidates, offset, None, False)
@@ -78,7 +77,7 @@ def neighbors(
         As for `nearest`.
 
     Raises:
-        InvalidInput: If the field is no SetField, `rows` is sliced, or an option cannot be used.
+        InvalidInput: If the field is no column, `rows` is sliced, or an option cannot be used.
     """
     how = search_options.nearest(k, None, recall, rerank, candidates, offset, None, False)
     return _Search(rows, field, how).by_row(key.pk if isinstance(key, Model) else key)
@@ -87,7 +86,7 @@ def neighbors(
 def within(
     rows: Any,
     field: str,
-    points: ArrayLike,
+    points: Any,
     radius: float,
     *,
     recall: float = 1,
@@ -99,7 +98,7 @@ def within(
         A lazy QuerySet with the annotation `distance`, nearest first. It is exact by default.
 
     Raises:
-        InvalidInput: If the field is no SetField, `rows` is sliced, or the query or an option
+        InvalidInput: If the field is no column, `rows` is sliced, or the query or an option
             cannot be used.
     """
     how = search_options.within(radius, None, recall, None, False)
@@ -109,7 +108,7 @@ def within(
 def containing(
     rows: Any,
     field: str,
-    points: ArrayLike,
+    points: Any,
     k: int = 10,
     *,
     recall: float = 0.99,
@@ -123,7 +122,7 @@ def containing(
         that measure. If the model has a `distance` of its own, the name is `search_distance`.
 
     Raises:
-        InvalidInput: If the field is no SetField, `rows` is sliced, or the query or an option
+        InvalidInput: If the field is no column, `rows` is sliced, or the query or an option
             cannot be used.
     """
     how = search_options.part(k, None, recall, offset)
@@ -133,7 +132,7 @@ def containing(
 def maxsim(
     rows: Any,
     field: str,
-    points: ArrayLike,
+    points: Any,
     k: int = 10,
     *,
     recall: float = 0.99,
@@ -147,7 +146,7 @@ def maxsim(
         that measure. If the model has a `score` of its own, the name is `search_score`.
 
     Raises:
-        InvalidInput: If the field is no SetField, `rows` is sliced, or the query or an option
+        InvalidInput: If the field is no column, `rows` is sliced, or the query or an option
             cannot be used.
     """
     how = search_options.part(k, None, recall, offset, scored=True)
@@ -164,8 +163,9 @@ class _Search:
             self._field = rows.model._meta.get_field(name)
         except FieldDoesNotExist:
             self._field = None
-        if not isinstance(self._field, SetField):
-            raise InvalidInput(f"{rows.model.__name__}.{name} is not a SetField")
+        if not getattr(self._field, "column", None):
+            raise InvalidInput(f"{rows.model.__name__}.{name} is not a SetField, or another column")
+        self._spec = self._field.spec if isinstance(self._field, SetField) else None
         query = self._rows.query
         # Each of these depends on the other rows, which the result no longer has.
         windowed = query.where.contains_over_clause
@@ -179,18 +179,19 @@ class _Search:
         self._key = self._field.model._meta.pk
 
     def by_points(self, points: ArrayLike, weights: ArrayLike | None) -> Any:
-        query = search.checked_query(points, weights, self._field.spec.dim)
+        query = search.checked_query(points, weights, self._spec)
         tagged = partial(_tagged_vector, self._field, query)
         parts = search.packed(query) | {"tagged": tagged, "radius": self._how.radius}
-        return self._found(search.BY_POINTS, parts, self._rows, lambda: query)
+        return self._found(search.BY_POINTS, parts | self._about(query), self._rows, lambda: query)
 
     def by_part(self, points: ArrayLike, weights: ArrayLike | None) -> Any:
-        query = search.checked_query(points, weights, self._field.spec.dim)
-        return self._found(search.BY_PART, search.packed(query), self._rows, lambda: query)
+        query = search.checked_query(points, weights, self._spec)
+        parts = search.packed(query) | self._about(query)
+        return self._found(search.BY_PART, parts, self._rows, lambda: query)
 
     def by_row(self, key: Any) -> Any:
         row = self._owner.using(self._rows.db).filter(pk=key)
-        parts = {"row": self._keys(row), "key": str(key)}
+        parts = {"row": self._keys(row), "key": str(key)} | self._about(None)
         others = self._rows.exclude(**{self._key.name: key})
         return self._found(search.BY_ROW, parts, others, lambda: self._sets(row).popitem()[1])
 
@@ -199,7 +200,6 @@ class _Search:
         parts |= {
             "matching": self._keys(among.filter(**{f"{field.name}__isnull": False})),
             "table": partial(_table, field),
-            "about": search.about(field.spec, self._key.column, field.column),
         }
         template = search.template(query, self._how, bool(self._rows.query.where))
         shortcut = search.shortcut(query, self._how)
@@ -207,6 +207,9 @@ class _Search:
         wanted = hits.Hits(template, shortcut, parts, search.measure(self._how), subject)
         found, name = hits.joined(self._rows, self._key.name, wanted)
         return found if self._how.rerank is None else self._reranked(found, name, own)
+
+    def _about(self, query: search.Query | None) -> dict[str, Any]:
+        return {"about": search.about(self._spec, connections.columns_of(self._field), query)}
 
     def _reranked(self, found: Any, name: str, own: Callable[[], Any]) -> list[Any]:
         if found._fields is not None:
@@ -228,6 +231,10 @@ class _Search:
         return [instances[keys[i]] for i, _ in page]
 
     def _sets(self, rows: Any) -> dict[Any, tuple[Any, Any]]:
+        if self._spec is None:
+            text = Func("pk", template="(slosh._key_texts(ARRAY[%(expressions)s]))[1]")
+            pairs = rows.values_list("pk", ExpressionWrapper(text, TextField()))
+            return {key: (as_text, None) for key, as_text in pairs}
         wanted = filter(None, ("pk", self._field.name, self._field.weights_field))
         return {key: (points, *rest, None)[:2] for key, points, *rest in rows.values_list(*wanted)}
 
@@ -237,10 +244,10 @@ class _Search:
         return query
 
 
-def _table(field: SetField, connection: Any) -> str:
+def _table(field: Any, connection: Any) -> str:
     return connections.place_of(connection, field).table
 
 
-def _tagged_vector(field: SetField, query: PointSet, connection: Any) -> str | None:
+def _tagged_vector(field: Any, query: search.Query, connection: Any) -> str | None:
     place = connections.place_of(connection, field)
     return search.tagged_vector(connections.runner(connection), place, query)

@@ -52,13 +52,13 @@ def _changing(editor: Any, model: Any, old: _Fields, new: _Fields) -> Iterator[N
     before, after = (list(_followed(editor, model, fields)) for fields in (old, new))
     going = [one for one in before if one.spec not in {other.spec for other in after}]
     for one in going:
-        _do(editor, "Drop", one, ddl.drop_follower, one.source.table, one.spec.collection)
+        do(editor, "Drop", one.spec, ddl.drop_follower, one.source.table, one.spec.collection)
     yield
     for one in after:
         if one not in before:
-            _do(editor, "Attach", one, ddl.attach_beside, one.spec, one.source)
+            do(editor, "Attach", one.spec, ddl.attach_beside, one.spec, one.source)
     for one in going:
-        _do(editor, "Pass on the name of", one, ddl.pass_name_on, one.spec.collection)
+        do(editor, "Pass on the name of", one.spec, ddl.pass_name_on, one.spec.collection)
 
 
 def _referring(editor: Any, old: Any, new: Any) -> Iterator[tuple[Any, _Fields, _Fields]]:
@@ -71,9 +71,9 @@ def _referring(editor: Any, old: Any, new: Any) -> Iterator[tuple[Any, _Fields, 
                 yield now.model, was.local_concrete_fields, now.local_concrete_fields
 
 
-def _do(editor: Any, verb: str, one: _Followed, work: Callable[..., None], *args: Any) -> None:
+def do(editor: Any, verb: str, spec: CollectionSpec, work: Callable[..., None], *args: Any) -> None:
     if editor.collect_sql:
-        editor.collected_sql.append(f"-- {verb} collection {one.spec.collection!r}, from Python")
+        editor.collected_sql.append(f"-- {verb} collection {spec.collection!r}, from Python")
         return
     try:
         with transaction.atomic(editor.connection.alias):

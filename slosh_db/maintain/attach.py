@@ -41,7 +41,7 @@ def backfill(state: CollectionState, progress: Progress) -> Written:
         page = writer.session.run("table_page", name=state.name, after=after, size=size)
         if not page:
             return None
-        *found, (last, *_) = page
+        found, last = [row for row in page if row[1] is not None], page[-1][0]
         _, writer.attachment, estimate = writer.session.run("attachment", name=state.name)[0]
         encoder = writer.definition.encoder
         stored = writer.store(batches.checked(rows.record(row), encoder) for row in found)

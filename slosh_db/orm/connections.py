@@ -9,7 +9,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Table, text
 
-from slosh_db.orm_shared.client_vectors import Place
+from slosh_db.orm_shared.client_vectors import Columns, Place
 from slosh_db.orm_shared.spec import sql_name
 from slosh_db.storage.engines import translated
 from slosh_db.storage.schema import Run
@@ -58,6 +58,8 @@ def schema_of(table: Table, options: Any) -> str | None:
     return schema_map(options).get(table.schema, table.schema)
 
 
-def place_of(connection: Connection, table: Table, collection: str, options: Any) -> Place:
+def place_of(
+    connection: Connection, table: Table, collection: str | Columns, options: Any
+) -> Place:
     name = sql_name(schema_of(table, options), table.name)
     return Place(weakref.ref(connection.engine.pool), name, collection)

@@ -42,7 +42,8 @@ def attach_column(
         collection: The collection's name.
         table: The table's name as SQL writes it: with its schema and quotes, where it needs them.
         key_column: The name of the primary key's column.
-        points_column: The name of the set column.
+        points_column: The name of the set column, or of a column of any other type that
+            `Collection.attach` takes. For such a column it also builds the index.
         dim: As for `set_column`, like `preset`, `embedding`, `hashing`, `normalize`,
             `weights_column` and `metadata_columns`.
 

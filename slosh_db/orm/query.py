@@ -11,7 +11,7 @@ from slosh_db.search import options as search_options
 
 def nearest(
     attribute: QueryableAttribute[Any],
-    points: ArrayLike,
+    points: Any,
     k: int = 10,
     *,
     where: Where = None,
@@ -24,8 +24,9 @@ def nearest(
     """Select the rows whose sets are nearest to a query.
 
     Args:
-        attribute: A model's `set_column`, such as `Scan.points`, or that of an alias.
-        points: The query, as an (n, dim) array.
+        attribute: A model's `set_column`, such as `Scan.points`, or that of an alias. It may also
+            be an attached column of another type, such as GeoAlchemy2's `Geometry`.
+        points: The query, as an (n, dim) array, or a geometry from Shapely or GeoAlchemy2.
         k: How many rows to return. Fewer come only if fewer match.
         where: A condition that applies before the top k is taken, as do `with_loader_criteria`
             and row-level security. A `.where()` on the result applies after it.
@@ -41,7 +42,7 @@ def nearest(
         A Select of (entity, distance), nearest first, for `Session` and `AsyncSession`.
 
     Raises:
-        InvalidInput: If the attribute is no set column, or the query or an option cannot be used.
+        InvalidInput: If the attribute is no column, or the query or an option cannot be used.
     """
     how = search_options.nearest(k, None, recall, rerank, candidates, offset, None, False)
     return Search(attribute, how, where).by_points(points, weights)
@@ -66,7 +67,7 @@ def neighbors(
         A Select of (entity, distance), nearest first.
 
     Raises:
-        InvalidInput: If the attribute is no set column, or an option cannot be used.
+        InvalidInput: If the attribute is no column, or an option cannot be used.
     """
     how = search_options.nearest(k, None, recall, rerank, candidates, offset, None, False)
     return Search(attribute, how, where).by_row(key)
@@ -74,7 +75,7 @@ def neighbors(
 
 def within(
     attribute: QueryableAttribute[Any],
-    points: ArrayLike,
+    points: Any,
     radius: float,
     *,
     where: Where = None,
@@ -87,7 +88,7 @@ def within(
         A Select of (entity, distance), nearest first. It is exact by default.
 
     Raises:
-        InvalidInput: If the attribute is no set column, or the query or an option cannot be used.
+        InvalidInput: If the attribute is no column, or the query or an option cannot be used.
     """
     how = search_options.within(radius, None, recall, None, False)
     return Search(attribute, how, where).by_points(points, weights)
@@ -95,7 +96,7 @@ def within(
 
 def containing(
     attribute: QueryableAttribute[Any],
-    points: ArrayLike,
+    points: Any,
     k: int = 10,
     *,
     where: Where = None,
@@ -109,7 +110,7 @@ def containing(
         A Select of (entity, distance), best first. See `Collection.containing` for that measure.
 
     Raises:
-        InvalidInput: If the attribute is no set column, or the query or an option cannot be used.
+        InvalidInput: If the attribute is no column, or the query or an option cannot be used.
     """
     how = search_options.part(k, None, recall, offset)
     return Search(attribute, how, where).by_part(points, weights)
@@ -117,7 +118,7 @@ def containing(
 
 def maxsim(
     attribute: QueryableAttribute[Any],
-    points: ArrayLike,
+    points: Any,
     k: int = 10,
     *,
     where: Where = None,
@@ -131,7 +132,7 @@ def maxsim(
         A Select of (entity, score), best first. See `Collection.maxsim` for that measure.
 
     Raises:
-        InvalidInput: If the attribute is no set column, or the query or an option cannot be used.
+        InvalidInput: If the attribute is no column, or the query or an option cannot be used.
     """
     how = search_options.part(k, None, recall, offset, scored=True)
     return Search(attribute, how, where).by_part(points, weights)

@@ -11,6 +11,7 @@ from sqlalchemy import (
     Connection,
     Result,
     Select,
+    Text,
     asc,
     desc,
     event,
@@ -18,6 +19,7 @@ from sqlalchemy import (
     null,
     select,
 )
+from sqlalchemy.dialects.postgresql import ARRAY, array
 from sqlalchemy.orm import LoaderCriteriaOption, ORMExecuteState, QueryableAttribute, Session
 
 from slosh_db.errors import InvalidInput
@@ -25,7 +27,7 @@ from slosh_db.orm import connections
 from slosh_db.orm.column import key_of, named_column
 from slosh_db.orm.hits import BestFirst, Late, bound, hits, is_grouped
 from slosh_db.orm_shared import search
-from slosh_db.orm_shared.client_vectors import Place
+from slosh_db.orm_shared.client_vectors import Columns, Place
 from slosh_db.orm_shared.spec import sql_name
 from slosh_db.search.options import SearchOptions
 
@@ -39,7 +41,9 @@ class _Searched:
     def __init__(self, attribute: QueryableAttribute[Any]) -> None:
         self.attribute, self.owner = attribute, attribute.parent
         self.column = attribute.property.columns[0]
-        self.table, self.spec = self.column.table, self.column.info["slosh"].spec
+        self.table, self.declaration = self.column.table, self.column.info.get("slosh")
+        self.spec = self.declaration and self.declaration.spec
+        self.columns = Columns(self.column.name, key_of(self.table).name)
         self.key = self._mapped(key_of(self.table))
         self.keys = select(self.key).select_from(self.owner.entity).correlate(None)
         self.with_points = self.keys.where(attribute.is_not(None))
@@ -47,14 +51,25 @@ class _Searched:
         self.parts = {
             "matching": self.with_points.scalar_subquery(),
             "table": bound(Late(lambda *run: self.place(*run).table, printed)),
-            "about": bound(Late(lambda _, options: self._about(options), self._about({}))),
         }
 
     def place(self, connection: Connection, options: Any) -> Place:
-        return connections.place_of(connection, self.table, self.spec.collection, options)
+        collection = self.spec.collection if self.spec else self.columns
+        return connections.place_of(connection, self.table, collection, options)
+
+    def about(self, query: search.Query | None) -> Late:
+        def text(options: Any) -> str:
+            schema = connections.schema_of(self.table, options)
+            tenant = None if schema == self.table.schema else schema
+            return search.about(self.spec, self.columns, query, tenant)
+
+        return Late(lambda _, options: text(options), text({}))
 
     def set_columns(self) -> list[Any]:
-        name = self.column.info["slosh"].weights_column
+        if self.declaration is None:
+            keys = func.slosh._key_texts(array([self.key]), type_=ARRAY(Text))
+            return [keys[1].label("slosh_points"), null().label("slosh_weights")]
+        name = self.declaration.weights_column
         weights: Any = null() if name is None else self._mapped(named_column(self.table, name))
         # A bare label would be mistaken for its column, if the model has one called distance.
         points, weights = (func.coalesce(one) for one in (self.attribute, weights))
@@ -62,11 +77,6 @@ class _Searched:
 
     def _mapped(self, one: Column[Any]) -> Any:
         return getattr(self.owner.entity, self.owner.mapper.get_property_by_column(one).key)
-
-    def _about(self, options: Any) -> str:
-        schema = connections.schema_of(self.table, options)
-        tenant = None if schema == self.table.schema else schema
-        return search.about(self.spec, key_of(self.table).name, self.column.name, tenant)
 
 
 _searched = lru_cache(256)(_Searched)
@@ -77,24 +87,26 @@ class Search:
         self, attribute: QueryableAttribute[Any], how: SearchOptions, where: Where
     ) -> None:
         columns = getattr(getattr(attribute, "property", None), "columns", ())
-        if not columns or "slosh" not in getattr(columns[0], "info", ()):
-            raise InvalidInput(f"{attribute} is not a set_column")
+        if not columns or not isinstance(columns[0], Column):
+            raise InvalidInput(f"{attribute} is not a set_column, or another column of a model")
         self._on, self._how = _searched(attribute), how
         self._conditions = [] if where is None else [where]
 
     def by_points(self, points: ArrayLike, weights: ArrayLike | None) -> Rows:
-        query = search.checked_query(points, weights, self._on.spec.dim)
+        query = search.checked_query(points, weights, self._on.spec)
 
         def tagged(connection: Connection, options: Any) -> str | None:
             place = self._on.place(connection, options)
             return search.tagged_vector(connections.runner(connection), place, query)
 
         parts = search.packed(query) | {"tagged": Late(tagged, None), "radius": self._how.radius}
+        parts["about"] = self._on.about(query)
         return self._select(search.BY_POINTS, parts, self._conditions, lambda *_: query)
 
     def by_part(self, points: ArrayLike, weights: ArrayLike | None) -> Rows:
-        query = search.checked_query(points, weights, self._on.spec.dim)
-        return self._select(search.BY_PART, search.packed(query), self._conditions, lambda: query)
+        query = search.checked_query(points, weights, self._on.spec)
+        parts = search.packed(query) | {"about": self._on.about(query)}
+        return self._select(search.BY_PART, parts, self._conditions, lambda: query)
 
     def by_row(self, key: Any) -> Rows:
         on = self._on
@@ -105,7 +117,11 @@ class Search:
             statement = select(*on.set_columns()).where(on.key == key)
             return session.execute(statement, execution_options=options).one()
 
-        parts = {"row": on.keys.where(on.key == key).scalar_subquery(), "key": str(key)}
+        parts: dict[str, Any] = {
+            "row": on.keys.where(on.key == key).scalar_subquery(),
+            "key": str(key),
+        }
+        parts |= {"about": on.about(None)}
         return self._select(search.BY_ROW, parts, [*self._conditions, on.key != key], own_set)
 
     def _select(

@@ -22,12 +22,19 @@ _TRUSTED_SECONDS = 1.0
 _MOST_COPIES = 256
 
 
+class Columns(NamedTuple):
+    """What a collection is found by, if no model declares its name."""
+
+    points: str
+    key: str
+
+
 class Place(NamedTuple):
     """A set column of one database. `table` is as SQL writes it."""
 
     database: Hashable
     table: str
-    collection: str
+    collection: str | Columns
 
 
 @dataclass(frozen=True)
@@ -77,10 +84,13 @@ def copy_of(run: Run, place: Place, fresh: bool = False) -> EncoderCopy | None:
     found = schema.installed(run)
     rows: Sequence[Sequence[Any]] = ()
     if found is not None and found.checksum == script.checksum() and found.has_vectors:
+        named = isinstance(place.collection, str)
+        name = "%s" if named else "slosh._follower_of(to_regclass(%s), %s, %s)"
+        given = [place.collection] if named else [place.table, *place.collection]
         rows = run(
             "SELECT e.*, CAST(nullif(current_user, session_user) AS text)"
-            " FROM slosh._column_encoder(to_regclass(%s), %s, %s) e",
-            *(place.table, place.collection, known.tag if known else ""),
+            f" FROM slosh._column_encoder(to_regclass(%s), {name}, %s) e",
+            *(place.table, *given, known.tag if known else ""),
         )
     if not rows:
         _copies.pop(place, None)

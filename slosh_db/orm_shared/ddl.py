@@ -105,6 +105,12 @@ def attach(
         )
         if source == modelled:
             run("SELECT CAST(slosh._declare(%s, %s) AS text)", name, json.dumps(spec.recipe))
+        # No background thread builds the index for a column of the user's own type.
+        run(
+            "SELECT slosh.reindex(%s, true) FROM slosh._column_kind(to_regclass(%s), %s)"
+            " WHERE kind <> 'numbers' AND current_setting('transaction_isolation') = %s",
+            *(name, source.table, source.points_column, "read committed"),
+        )
         client_vectors.forget()
 
 
@@ -140,7 +146,9 @@ def store_again(run: Run, table: str, column: str) -> None:
         run(f"LOCK TABLE {table} IN SHARE MODE")
         # After a rename, the attach that has to follow stores the rows.
         run(
-            "SELECT slosh._store_rows(source, options),"
+            "SELECT CAST(slosh._adopt_system("
+            "slosh._collection(options ->> 'collection'), source, options, true) AS text),"
+            " slosh._store_rows(source, options),"
             " CAST(slosh._remove_orphans(options ->> 'collection') AS text) FROM slosh._triggers()"
             " WHERE source = to_regclass(%s) AND per_row AND NOT inherited"
             " AND %s = ANY (slosh._attached_columns(options))"

@@ -11,18 +11,18 @@ import re
 from collections.abc import Sequence
 from functools import lru_cache
 from string import Formatter
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from slosh_db.base.points import PointSet, check_set
-from slosh_db.catalog.encoder import Encoder
+from slosh_db.base.points import Floats, PointSet, check_set
 from slosh_db.errors import InvalidInput
 from slosh_db.orm_shared import client_vectors
 from slosh_db.orm_shared.spec import CollectionSpec
 from slosh_db.search.options import SearchOptions
 from slosh_db.search.rerank.distances import set_distances
-from slosh_db.storage import schema, script
+from slosh_db.storage import schema, script, wire
 from slosh_db.storage.schema import Run
 
 _COLUMN = "CAST(CAST({table} AS text) AS regclass), CAST(CAST({about} AS text) AS jsonb)"
@@ -43,6 +43,19 @@ _ALL = "(SELECT ARRAY[id] FROM slosh_matching WHERE false)"
 _NO_LIMIT = "LIMIT (SELECT CAST(NULL AS bigint))"
 _LISTED = f"ARRAY(SELECT id FROM (TABLE slosh_matching {_NO_LIMIT}) AS listed {_NO_LIMIT})"
 _MATCHES = "hit.id IN (TABLE slosh_matching)"
+
+
+class Query(NamedTuple):
+    """`srid` is that of a geometry, or 0 if it has none. For other queries it is None."""
+
+    points: Floats
+    weights: Floats | None
+    srid: int | None
+
+    def within(self, dim: int) -> PointSet:
+        """As slosh._query_points."""
+        flat = self.srid is not None and dim == 2
+        return PointSet(self.points[:, :2] if flat else self.points, self.weights)
 
 
 def template(query: str, how: SearchOptions, filtered: bool) -> str:
@@ -98,12 +111,20 @@ def is_whole_table(matching: str) -> bool:
 
 
 def about(
-    spec: CollectionSpec, key_column: str, points_column: str, schema_name: str | None = None
+    spec: CollectionSpec | None,
+    columns: client_vectors.Columns,
+    query: Query | None,
+    schema_name: str | None = None,
 ) -> str:
     """See slosh._searched_collection. `schema_name` is given for a tenant's table."""
-    name = spec.collection
-    names = {"declared": name, "unattached": f"{schema_name}.{name}" if schema_name else name}
-    return json.dumps(names | {"dim": spec.dim, "key": key_column, "points": points_column})
+    told: dict[str, Any] = columns._asdict()
+    if spec is not None:
+        name = spec.collection
+        told |= {"declared": name, "unattached": f"{schema_name}.{name}" if schema_name else name}
+    if query is not None:
+        told["dim"] = query.points.shape[1]
+        told |= {} if query.srid is None else {"srid": query.srid}
+    return json.dumps(told)
 
 
 @lru_cache(256)
@@ -112,21 +133,30 @@ def part_names(template: str) -> list[str]:
     return [name for _, name, _, _ in Formatter().parse(template) if name]
 
 
-def checked_query(points: ArrayLike, weights: ArrayLike | None, dim: int) -> PointSet:
+def checked_query(given: Any, weights: ArrayLike | None, spec: CollectionSpec | None) -> Query:
     """A copy, since the search is run later, and the caller may change its arrays meanwhile."""
+    is_array = isinstance(given, np.ndarray | list | tuple)
+    points, srid = (None if is_array else _of_geometry(given)) or (given, None)
+    dim = spec.dim if spec and srid is None else None
     points, weights = check_set(points, weights, dim, "the query")
-    return PointSet(points.copy(), None if weights is None else weights.copy())
+    return Query(points.copy(), None if weights is None else weights.copy(), srid)
 
 
-def packed(query: PointSet) -> dict[str, Any]:
+def _of_geometry(value: Any) -> tuple[Any, int] | None:
+    from slosh_db.formats.tables import geometry
+
+    return geometry.of_object(value)
+
+
+def packed(query: Query) -> dict[str, Any]:
     """The parameters from which the server embeds the query, if it passes over our vector."""
-    points, weights = (one if one is None else one.astype(">f8").tobytes() for one in query)
+    points, weights = (one if one is None else one.astype(">f8").tobytes() for one in query[:2])
     return {"points": points, "weights": weights}
 
 
-def tagged_vector(run: Run, place: client_vectors.Place, query: PointSet) -> str | None:
+def tagged_vector(run: Run, place: client_vectors.Place, query: Query) -> str | None:
     if (copy := client_vectors.copy_of(run, place)) is not None:
-        return copy.tagged_vector(*query)
+        return copy.tagged_vector(*query.within(copy.encoder.dim))
     if (found := schema.installed(run)) is None or found.revision < script.REVISIONS[-1]:
         schema.require_current(found)
     return None
@@ -139,21 +169,46 @@ def reranked(
     query: Sequence[Any],
     candidates: Sequence[Sequence[Any]],
 ) -> list[tuple[int, float]]:
-    """The page's positions among `candidates`, with their distances. Sets are (points, weights)."""
+    """The page's positions among `candidates`, with their distances.
+
+    A row's set is given as its points and weights, or for a column of another type, by its key.
+    """
     if not candidates:
         return []
-    encoder = _encoder(run, place)
-    sets = [encoder.check(points, weights, "a set") for points, weights in (query, *candidates)]
+    copy = _fresh_copy(run, place)
+    encoder = copy.encoder
+    given: list[Any] = [
+        query.within(encoder.dim) if isinstance(query, Query) else query,
+        *candidates,
+    ]
+    stored = _stored_sets(run, copy, [one[0] for one in given if isinstance(one[0], str)])
+    given = [stored.get(one[0]) if isinstance(one[0], str) else one for one in given]
+    if given[0] is None:
+        return []
+    present = [i for i, one in enumerate(given[1:]) if one is not None]
+    sets = [encoder.check(one[0], one[1], "a set") for one in given if one is not None]
     first, *others = encoder.embedding.aligned(encoder.normalized(sets))
     distances = set_distances(str(how.rerank), first, others, how.page.stop)
-    return sorted(enumerate(distances), key=lambda pair: pair[1])[how.page]
+    return sorted(zip(present, distances, strict=True), key=lambda pair: pair[1])[how.page]
 
 
-def _encoder(run: Run, place: client_vectors.Place) -> Encoder:
+def _fresh_copy(run: Run, place: client_vectors.Place) -> client_vectors.EncoderCopy:
     if (copy := client_vectors.copy_of(run, place, fresh=True)) is None:
         schema.require_current(schema.installed(run))
         raise InvalidInput(f"a rerank needs a collection that follows the table {place.table}")
-    return copy.encoder
+    return copy
+
+
+def _stored_sets(run: Run, copy: client_vectors.EncoderCopy, keys: list[str]) -> dict[str, Any]:
+    ask = (
+        "SELECT key, points, weights FROM slosh._sets_by_key("
+        "CAST(%s AS integer), CAST(CAST(%s AS text) AS text[]))"
+    )
+    found = run(ask, copy.collection_id, wire.array_literal(keys)) if keys else ()
+    return {
+        key: (wire.read_points(bytes(points)), weights and wire.read_array(bytes(weights)))
+        for key, points, weights in found
+    }
 
 
 def _offset(how: SearchOptions) -> int:

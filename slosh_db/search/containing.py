@@ -7,6 +7,7 @@ here, unless sending their points would cost more than comparing them there.
 import json
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -138,7 +139,7 @@ class PartSearch:
             epoch,
             snapshot,
             None if listed is None else wire.array_literal(listed),
-            *(self._encoded(summary) if summary else [None] * 4),
+            *self._encoded,
             request.filter and request.where,
             None if request.keys is None else wire.array_literal(request.keys),
             request.recall,
@@ -153,8 +154,11 @@ class PartSearch:
             cache.still_whole(snapshot, reply["now"])
         return reply
 
-    def _encoded(self, summary: PartSummary) -> list[object]:
-        """As slosh._part_summary gives it."""
+    @cached_property
+    def _encoded(self) -> list[object]:
+        """The summary, as slosh._part_summary gives it."""
+        if (summary := self._summary) is None:
+            return [None] * 4
         vector, index = summary.vector, self._definition.index
         if index is not None and index.family == "Signatures":
             vector = np.bincount(summary.codes, summary.shares, len(vector)).astype(np.float32)

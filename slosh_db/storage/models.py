@@ -56,6 +56,7 @@ class StoredCollection(Base):
     indexed_fields: Mapped[list[str]] = mapped_column(ARRAY(Text), server_default=FetchedValue())
     fitted_at: Mapped[datetime | None]
     old_triggers: Mapped[bool] = mapped_column(server_default=FetchedValue())
+    srid: Mapped[int | None]
 
 
 class CollectionArray(Base):

@@ -113,7 +113,7 @@ def test_deleting_a_rows_set_gets_a_warning(shapes, sql, table, caplog):
 def test_impossible_attachments_are_refused(shapes, table):
     for arguments, cause in (
         (("id", "nothing"), "has no column"),
-        (("id", "site"), "array of numbers"),
+        (("id", "site"), "an array of numbers, vector"),
         (("site", "points"), "unique constraint"),
     ):
         with pytest.raises(InvalidInput, match=cause):

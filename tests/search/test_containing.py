@@ -118,7 +118,7 @@ def test_a_search_reads_few_vectors_and_fewer_sets(indexed, sql):
             in_sql(sql, collection.name, part)
         fetched = "SELECT relname, idx_tup_fetch + seq_tup_read FROM pg_stat_xact_user_tables"
         read = dict(sql.execute(fetched + " WHERE schemaname = 'slosh'").fetchall())
-    assert read["sets"] / len(parts) < len(records) / 15
+    assert read["sets"] / len(parts) < len(records) / 10
     assert read["vectors"] / len(parts) < len(records) / 3
 
 

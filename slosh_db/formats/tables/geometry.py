@@ -35,6 +35,7 @@ _LIST = re.compile(
     r"([-+.\d\])}]|np\.|nan|null|none|\"(x|y|lon\w*|lng|lat\w*)\")",
     re.I,
 )
+_VECTOR_ARRAY = re.compile(r'\{\s*"\[[^"]*"(\s*,\s*"\[[^"]*")*+\s*\}')  # as PostgreSQL prints it
 _AS_JSON = str.maketrans("(){}", "[][]")
 _RAGGED = "it has ragged points: the rows differ in length"
 _WKB_POINT_BYTES = (21, 29)  # without and with a height
@@ -62,7 +63,8 @@ def is_text_of_points(cell: str) -> bool:
     text = cell.strip()
     closed = text.endswith(("]", ")", "}"))
     if closed and sum(map(text.count, "[({")) == sum(map(text.count, "])}")):
-        return bool(_LIST.match(text) or _WKT.match(text) or '"coordinates"' in text)
+        forms = _LIST, _WKT, _VECTOR_ARRAY
+        return any(form.match(text) for form in forms) or '"coordinates"' in text
     return len(text) >= 2 * _WKB_POINT_BYTES[0] and _HEX_WKB.fullmatch(text) is not None
 
 
@@ -90,6 +92,25 @@ def of(value: Any) -> Geometry:
     if of_arrays and len({len(one) for one in value if one is not None}) > 1:
         raise InvalidInput(_RAGGED)
     return Geometry([value], single=True) if levels == 1 and len(value) else Geometry(value)
+
+
+def of_object(value: Any) -> tuple[Any, int] | None:
+    """The points and the SRID, or 0, of a geometry from Shapely, Django's GEOS or GeoAlchemy2."""
+    if hasattr(value, "ewkb") and hasattr(value, "coords"):  # GEOS, which may come without Shapely
+        return of_geometry(_geos_as_geojson(value)).points, value.srid or 0
+    if hasattr(value, "geom_type") and hasattr(value, "wkb"):
+        shapely = require("shapely", "geo")
+        return of_geometry(_as_geojson(shapely, value)).points, int(shapely.get_srid(value))
+    if hasattr(value, "srid") and hasattr(value, "desc"):
+        return of(value.desc).points, max(value.srid, 0)
+    return None
+
+
+def _geos_as_geojson(found: Any) -> dict[str, Any]:
+    if found.empty or found.geom_type.startswith(("Multi", "Geometry")):
+        parts = [] if found.empty else map(_geos_as_geojson, found)
+        return {"type": "GeometryCollection", "geometries": [*parts]}
+    return {"type": found.geom_type, "coordinates": found.coords}
 
 
 def zipped(values: Sequence[Any], names: Axes | None) -> Geometry:
@@ -200,6 +221,8 @@ def _parsed(text: str) -> Any:
         return _geometry("from_wkb", bytes.fromhex(wkb[1]))
     if math.isfinite(number := scalars.number(text)):
         return number
+    if _VECTOR_ARRAY.fullmatch(text):
+        text = "[" + text[1:-1].replace('"', "") + "]"
     if text.startswith("["):
         with suppress(ValueError, RecursionError):  # the usual case needs no rewriting
             return json.loads(text)

@@ -15,9 +15,8 @@ BEGIN
             '%s has children by inheritance, whose keys need not be unique. Use partitions', source);
     END IF;
     FOREACH name IN ARRAY slosh._attached_columns(options) LOOP
-        SELECT coalesce(nullif(t.typbasetype, 0), t.oid)::regtype AS type, a.attgenerated
-        INTO found_column
-        FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
+        SELECT t.kind, t.base, a.attgenerated INTO found_column
+        FROM pg_attribute a, slosh._kind_of(a.atttypid) t
         WHERE a.attrelid = source AND a.attname = name AND a.attnum > 0;
         IF NOT FOUND THEN
             RETURN format('%s has no column %s', source, slosh._quoted(name));
@@ -25,11 +24,11 @@ BEGIN
             RETURN format(
                 'column %s is a virtual generated column, which triggers cannot read. Make it STORED',
                 slosh._quoted(name));
-        ELSIF name IN (options ->> 'points', options ->> 'weights') AND found_column.type <> ALL (
-            '{float8[],float4[],numeric[],int2[],int4[],int8[]}'::regtype[])
-        THEN
+        ELSIF name = options ->> 'points' AND found_column.kind IS NULL THEN
+            RETURN slosh._wrong_type(source, name, found_column.base);
+        ELSIF name = options ->> 'weights' AND found_column.kind IS DISTINCT FROM 'numbers' THEN
             RETURN format(
-                'column %s must be an array of numbers, not %s', slosh._quoted(name), found_column.type);
+                'column %s must be an array of numbers, not %s', slosh._quoted(name), found_column.base);
         END IF;
     END LOOP;
     IF (slosh._key_index(source, options ->> 'key')).type IS NULL THEN
@@ -103,6 +102,7 @@ BEGIN
     FOR existing IN EXECUTE format(
         '%s WHERE t.%I IS NOT NULL', slosh._rows_query(source, options), options ->> 'points')
     LOOP
+        CONTINUE WHEN existing.points IS NULL; -- an empty geometry
         PERFORM slosh._put(options ->> 'collection', existing, false);
         stored := stored + 1;
     END LOOP;
@@ -137,6 +137,7 @@ BEGIN
     PERFORM slosh.detach(collection);
     PERFORM slosh._adopt_fields(target, coalesce(metadata_columns, '{}'));
     PERFORM slosh._add_triggers(source, options);
+    PERFORM slosh._adopt_system(target, source, options, before.source = source);
     PERFORM slosh._watch_partitions(source);
     -- The lock keeps a refit from switching to an embedding that the triggers cannot compute.
     PERFORM pg_advisory_xact_lock_shared(slosh._lock_class('write'), target.id);

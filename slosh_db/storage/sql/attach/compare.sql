@@ -56,6 +56,7 @@ RETURNS TABLE (key text, problem text) LANGUAGE plpgsql STABLE SET TimeZone = 'U
 DECLARE
     target integer := (slosh._collection(collection)).id;
     attached record := slosh._attachment(collection);
+    srids integer[];
     expected slosh.sets;
     stored slosh.sets;
 BEGIN
@@ -64,6 +65,13 @@ BEGIN
     END IF;
     key := '';
     problem := slosh._attachment_problem(attached.source, attached.options);
+    IF problem IS NULL THEN
+        srids := slosh._column_systems(attached.source, attached.options);
+    END IF;
+    IF srids <> '{}' THEN
+        problem := slosh._system_problem(
+            slosh._collection(collection), (slosh._column_kind(attached.source, attached.options ->> 'points')).home, srids);
+    END IF;
     IF problem IS NOT NULL THEN
         RETURN NEXT;
         RETURN;
@@ -79,6 +87,7 @@ BEGIN
         '%s WHERE t.%I IS NOT NULL', slosh._rows_query(attached.source, attached.options),
         attached.options ->> 'points')
     LOOP
+        CONTINUE WHEN expected.points IS NULL; -- an empty geometry
         stored := slosh._stored_set(target, expected.key);
         key := coalesce(expected.key, '');
         problem := CASE
@@ -103,6 +112,7 @@ DECLARE
 BEGIN
     -- A missing row cannot be locked by itself.
     EXECUTE format('LOCK %s IN SHARE MODE', attached.source);
+    PERFORM slosh._adopt_system(slosh._collection(collection), attached.source, attached.options, true);
     FOREACH key IN ARRAY keys LOOP
         expected := slosh._row_as_set(attached.source, attached.options, key, '');
         BEGIN

@@ -95,7 +95,8 @@ CREATE OR REPLACE FUNCTION slosh._follow_row(
 ) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     collection text := options ->> 'collection';
-    reader text := format('SELECT %s FROM (SELECT ($1).*) t', slosh._set_columns(options));
+    type record := slosh._column_kind(source, options ->> 'points');
+    reader text;
     -- Each script of pg_dump and pg_restore sets this.
     restoring boolean := operation = 'INSERT' AND current_setting('check_function_bodies') = 'off';
     before slosh.sets;
@@ -115,6 +116,7 @@ BEGIN
                 HINT = 'Call slosh.attach again.';
         END IF;
     END IF;
+    reader := format('SELECT %s FROM (SELECT ($1).*) t', slosh._set_columns(type, options));
     BEGIN
         IF operation <> 'INSERT' THEN
             EXECUTE reader INTO before USING old;
@@ -129,6 +131,9 @@ BEGIN
             HINT = 'Call slosh.attach again with the present columns, or slosh.detach.';
     END;
 
+    IF type.kind IN ('geometry', 'geography') AND after.points IS NOT NULL THEN
+        PERFORM slosh._check_system(collection, type, options ->> 'points', new);
+    END IF;
     same_key := coalesce(before.key = after.key AND before.points IS NOT NULL, false)
         OR restoring AND NOT row_security_active(source);
     IF before IS DISTINCT FROM after THEN

@@ -114,26 +114,32 @@ BEGIN
     RETURN concat((SELECT 'ONLY ' FROM pg_class WHERE oid = source AND relkind <> 'p'), source);
 END $$;
 
--- A select list that gives a row `t` in the shape of slosh.sets.
-CREATE OR REPLACE FUNCTION slosh._set_columns(options jsonb)
+-- A select list that gives a row `t` in the shape of slosh.sets. `type` is from slosh._column_kind.
+CREATE OR REPLACE FUNCTION slosh._set_columns(type record, options jsonb)
 RETURNS text LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    dim integer := CASE WHEN type.kind IN ('geometry', 'geography') THEN (slosh._collection(options ->> 'collection')).dim END;
 BEGIN
     RETURN format(
         'NULL::integer AS collection_id, t.%I::text COLLATE "C" AS key, '
-        'jsonb_build_object(%s) AS metadata, t.%I::float8[] AS points, %s::float8[] AS weights, '
+        'jsonb_build_object(%s) AS metadata, %s AS points, %s::float8[] AS weights, '
         '%s::bigint AS attachment, NULL::real[] AS points32, NULL::timestamptz AS stored_at, '
         'NULL::bytea AS points16',
         options ->> 'key',
         (SELECT string_agg(format('%L, t.%I', name, name), ', ')
          FROM jsonb_array_elements_text(options -> 'metadata') name),
-        options ->> 'points', coalesce('t.' || quote_ident(options ->> 'weights'), 'NULL'),
+        slosh._points_sql(type, 't.' || quote_ident(options ->> 'points'), dim),
+        coalesce('t.' || quote_ident(options ->> 'weights'), 'NULL'),
         slosh._attachment_id(options));
 END $$;
 
 CREATE OR REPLACE FUNCTION slosh._rows_query(source regclass, options jsonb)
-RETURNS text LANGUAGE sql STABLE AS $$
-    SELECT format('SELECT %s FROM %s t', slosh._set_columns(options), slosh._own_rows(source))
-$$;
+RETURNS text LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN format(
+        'SELECT %s FROM %s t', slosh._set_columns(slosh._column_kind(source, options ->> 'points'), options),
+        slosh._own_rows(source));
+END $$;
 
 -- The set that the table holds under a key now. Its points are NULL if there is none.
 CREATE OR REPLACE FUNCTION slosh._row_as_set(source regclass, options jsonb, key text, locking text)

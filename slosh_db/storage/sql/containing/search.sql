@@ -34,7 +34,7 @@ BEGIN
             WHEN last IS NULL THEN done + hits + 2
             ELSE least(width_bucket(last, estimates), 3 * done) END;
     ELSIF last IS NULL THEN
-        RETURN done + CASE index.family WHEN 'Signatures' THEN 4 ELSE 2 END * hits + 1;
+        RETURN done + CASE WHEN index.settings -> 'concentrated' = 'true' THEN 2 ELSE 4 END * hits + 1;
     ELSIF last = 0 THEN
         RETURN done;
     END IF;
@@ -61,7 +61,7 @@ BEGIN
         -- Large errors are commoner than that, above all in few dimensions. So also go well beyond
         -- the place of the deepest hit.
         ceil((SELECT max(place) FROM unnest(seen.places) place) * effort
-             * CASE WHEN index.settings -> 'concentrated' = 'false' THEN 0.7 ELSE 0.5 END)));
+             * CASE WHEN index.settings -> 'concentrated' = 'false' THEN 0.8 ELSE 0.5 END)));
 END $$;
 
 -- One step of a search: the `batch` of sets to measure next, which is empty at the end. The `queue`

@@ -18,6 +18,31 @@ BEGIN
         ORDER BY length(name) LIMIT 1);
 END $$;
 
+-- The same for a column that no model declares, and that has been attached by hand or by a migration.
+CREATE OR REPLACE FUNCTION slosh._follower_of(source regclass, points_column text, key_column text)
+RETURNS text LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    names text[];
+BEGIN
+    names := ARRAY(
+        SELECT options ->> 'collection'
+        FROM (
+            SELECT convert_from(rtrim(t.tgargs, decode('00', 'hex')), 'UTF8')::jsonb FROM pg_trigger t
+            WHERE t.tgrelid = source AND t.tgfoid = 'slosh._follow()'::regprocedure AND t.tgtype & 1 = 1
+            OFFSET 0
+        ) AS followers (options)
+        WHERE options ->> 'points' = points_column AND options ->> 'key' = key_column ORDER BY 1);
+    IF names = '{}' THEN
+        RAISE no_data_found USING HINT = 'Attach it, as a migration can.', MESSAGE = format(
+            'no collection follows column %s of %s by its primary key', slosh._quoted(points_column), source);
+    ELSIF cardinality(names) > 1 THEN
+        PERFORM slosh._refuse(
+            'several collections follow column %s: %s. Search one of them by its name, in SQL or Python',
+            slosh._quoted(points_column), array_to_string(names, ', '));
+    END IF;
+    RETURN names[1];
+END $$;
+
 -- The name for a new set column's collection. `per_schema` asks for a tenant's own, which it also
 -- gets if the plain name serves this table's namesake in another schema.
 CREATE OR REPLACE FUNCTION slosh._new_column_collection(

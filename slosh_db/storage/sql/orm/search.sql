@@ -21,11 +21,28 @@ BEGIN
 END $$;
 
 -- `about` describes a set column: its collection as "declared", the "key" and "points" columns, its
--- "dim", and the collection to take if it is "unattached", as when the table is a view.
+-- "dim", and the collection to take if it is "unattached", as when the table is a view. For a column
+-- of the user's own type nothing is declared, and "dim" is the query's. A geometry has an "srid".
 CREATE OR REPLACE FUNCTION slosh._searched_collection(source regclass, about jsonb)
-RETURNS slosh.collections LANGUAGE sql STABLE AS $$
-    SELECT slosh._collection(
-        coalesce(slosh._column_collection(source, about ->> 'declared'), about ->> 'unattached'))
+RETURNS slosh.collections LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    collection slosh.collections := slosh._collection(CASE WHEN about ? 'declared'
+        THEN coalesce(slosh._column_collection(source, about ->> 'declared'), about ->> 'unattached')
+        ELSE slosh._follower_of(source, about ->> 'points', about ->> 'key') END);
+BEGIN
+    IF nullif((about ->> 'srid')::integer, 0) <> nullif(collection.srid, 0) THEN
+        PERFORM slosh._refuse(
+            'the query has SRID %s, and collection %s has SRID %s. Transform the query',
+            about ->> 'srid', slosh._quoted(collection.name), collection.srid::text);
+    END IF;
+    RETURN collection;
+END $$;
+
+-- A geometry's Z counts only in a collection of three dimensions.
+CREATE OR REPLACE FUNCTION slosh._query_points(collection slosh.collections, about jsonb, points bytea)
+RETURNS float8[] LANGUAGE sql IMMUTABLE AS $$
+    SELECT (slosh._unpacked(points, (about -> 'dim')::integer))[:][
+        :CASE WHEN about ? 'srid' AND collection.dim = 2 THEN 2 ELSE (about -> 'dim')::integer END]
 $$;
 
 -- A set column's collection, and a query's vector: the client's, or else that of the points.
@@ -39,7 +56,7 @@ BEGIN
         query := substr(tagged, length(slosh._version_tag(collection)) + 1);
     ELSE
         query := slosh._search_vector(
-            collection, slosh._unpacked(points, (about -> 'dim')::integer), slosh._unpacked(weights, 0));
+            collection, slosh._query_points(collection, about, points), slosh._unpacked(weights, 0));
     END IF;
 END $$;
 
@@ -47,10 +64,12 @@ END $$;
 CREATE OR REPLACE FUNCTION slosh._query_by_part(
     source regclass, about jsonb, points bytea, weights bytea,
     OUT collection slosh.collections, OUT part float8[], OUT part_weights float8[]
-) LANGUAGE sql STABLE SET search_path FROM CURRENT AS $$
-    SELECT slosh._searched_collection(source, about), slosh._unpacked(points, (about -> 'dim')::integer),
-           slosh._unpacked(weights, 0)
-$$;
+) LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+BEGIN
+    collection := slosh._searched_collection(source, about);
+    part := slosh._query_points(collection, about, points);
+    part_weights := slosh._unpacked(weights, 0);
+END $$;
 
 -- The same for a query by a row. `keys` holds its key, or nothing if there is no such row.
 CREATE OR REPLACE FUNCTION slosh._query_by_row(

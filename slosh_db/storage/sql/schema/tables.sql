@@ -32,7 +32,9 @@ CREATE TABLE slosh.collections (
     indexed_fields text[] NOT NULL DEFAULT '{}',
     fitted_at timestamptz,
     -- Whether an upgrade had to leave the triggers of an earlier release on the attached table.
-    old_triggers boolean NOT NULL DEFAULT false
+    old_triggers boolean NOT NULL DEFAULT false,
+    -- The coordinate system of the attached table's geometries, if it has such.
+    srid integer
 );
 
 -- The numbers that define a collection's vectors: directions, landmarks, origin and so on.
