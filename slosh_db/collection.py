@@ -33,6 +33,7 @@ from slosh_db.records import (
 from slosh_db.search import options as search_options
 from slosh_db.search.cache.buckets import BucketCaches
 from slosh_db.search.options import Where, filter_text
+from slosh_db.search.query import points_and_srid
 from slosh_db.search.searcher import Query, Searcher
 from slosh_db.storage import rows
 from slosh_db.storage.errors import ConnectionLost
@@ -304,7 +305,7 @@ class Collection:
         how = search_options.nearest(
             k, where, recall, rerank, candidates, offset, keys, with_points
         )
-        return self._searcher.search([_query(points, weights)], how)[0]
+        return self._searcher.search([self._query(points, weights)], how)[0]
 
     def search_many(
         self,
@@ -332,7 +333,7 @@ class Collection:
             k, where, recall, rerank, candidates, offset, keys, with_points
         )
         pairs = with_weights(sets, weights)  # type: ignore[arg-type]
-        return self._searcher.search([_query(*pair) for pair in pairs], how)
+        return self._searcher.search([self._query(*pair) for pair in pairs], how)
 
     def containing(
         self,
@@ -369,7 +370,7 @@ class Collection:
             InvalidInput: If the part or an option cannot be used.
         """
         how = search_options.part(k, where, recall, offset, keys, with_points)
-        return self._searcher.containing(_query(points, weights), how)
+        return self._searcher.containing(self._query(points, weights), how)
 
     def maxsim(
         self,
@@ -396,7 +397,7 @@ class Collection:
             InvalidInput: If the query or an option cannot be used.
         """
         how = search_options.part(k, where, recall, offset, keys, with_points, scored=True)
-        return self._searcher.containing(_query(points, weights), how)
+        return self._searcher.containing(self._query(points, weights), how)
 
     def neighbors(
         self,
@@ -441,7 +442,7 @@ class Collection:
             The hits, nearest first.
         """
         how = search_options.within(radius, where, recall, keys, with_points)
-        return self._searcher.search([_query(points, weights)], how)[0]
+        return self._searcher.search([self._query(points, weights)], how)[0]
 
     # Looking
 
@@ -508,7 +509,7 @@ class Collection:
             InvalidInput: If the set cannot be used.
         """
         encoder = self._state.refresh().encoder
-        query = encoder.check(*_query(points, weights), "the query")
+        query = encoder.check(*self._query(points, weights), "the query")
         vector: Vectors = encoder.vectors([query], lambda _: "the query")[0]
         return vector
 
@@ -538,10 +539,10 @@ class Collection:
                 check.repair(self._state, findings, tell)
         return findings.within + findings.with_table
 
-
-def _query(points: ArrayLike | Record, weights: ArrayLike | None) -> Query:
-    if isinstance(points, str):
-        raise InvalidInput("the query is text, not points. neighbors() searches by a set's key")
-    if not isinstance(points, Record):
+    def _query(self, given: ArrayLike | Record, weights: ArrayLike | None) -> Query:
+        if isinstance(given, Record):
+            return given.points, given.weights if weights is None else weights
+        points, srid = points_and_srid(given)
+        if srid is not None and self.dim == 2:
+            points = [point[:2] for point in points]
         return points, weights
-    return points.points, points.weights if weights is None else weights

@@ -66,8 +66,12 @@ class _Run:
         self.loading()
         self.single_queries()
         self.batches()
+        self.ours.reindex(fields=["percent", "half", "label"])  # the peer gets B-trees likewise
+        self.connection.execute("VACUUM ANALYZE")
         for field, value in (("percent", 1), ("half", 1), ("label", self.data.commonest_label)):
             self.filtered(field, value)
+        self.ours.reindex(fields=[])
+        self.connection.execute("VACUUM ANALYZE")
         self.reranking()
         self.several_clients()
         self.appending()

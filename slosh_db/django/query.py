@@ -1,5 +1,6 @@
 """Searches as ordinary QuerySets."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,6 +16,8 @@ from slosh_db.errors import InvalidInput
 from slosh_db.orm_shared import search
 from slosh_db.search import options as search_options
 from slosh_db.search.options import SearchOptions
+
+_TYPES_OF_SETS = re.compile(r"\]\[|(vector|halfvec)\b.*\[|^(geometry|geography|jsonb)\b")
 
 
 def nearest(
@@ -50,7 +53,7 @@ def nearest(
         own, the name is `search_distance`.
 
     Raises:
-        InvalidInput: If the field is no column, `rows` is sliced, or the query or an option
+        InvalidInput: If the field holds no sets, `rows` is sliced, or the query or an option
             cannot be used.
     """
     how = search_options.nearest(k, None, recall, rerank, candidates, offset, None, False)
@@ -77,7 +80,7 @@ def neighbors(
         As for `nearest`.
 
     Raises:
-        InvalidInput: If the field is no column, `rows` is sliced, or an option cannot be used.
+        InvalidInput: If the field holds no sets, `rows` is sliced, or an option cannot be used.
     """
     how = search_options.nearest(k, None, recall, rerank, candidates, offset, None, False)
     return _Search(rows, field, how).by_row(key.pk if isinstance(key, Model) else key)
@@ -98,7 +101,7 @@ def within(
         A lazy QuerySet with the annotation `distance`, nearest first. It is exact by default.
 
     Raises:
-        InvalidInput: If the field is no column, `rows` is sliced, or the query or an option
+        InvalidInput: If the field holds no sets, `rows` is sliced, or the query or an option
             cannot be used.
     """
     how = search_options.within(radius, None, recall, None, False)
@@ -122,7 +125,7 @@ def containing(
         that measure. If the model has a `distance` of its own, the name is `search_distance`.
 
     Raises:
-        InvalidInput: If the field is no column, `rows` is sliced, or the query or an option
+        InvalidInput: If the field holds no sets, `rows` is sliced, or the query or an option
             cannot be used.
     """
     how = search_options.part(k, None, recall, offset)
@@ -146,7 +149,7 @@ def maxsim(
         that measure. If the model has a `score` of its own, the name is `search_score`.
 
     Raises:
-        InvalidInput: If the field is no column, `rows` is sliced, or the query or an option
+        InvalidInput: If the field holds no sets, `rows` is sliced, or the query or an option
             cannot be used.
     """
     how = search_options.part(k, None, recall, offset, scored=True)
@@ -163,9 +166,12 @@ class _Search:
             self._field = rows.model._meta.get_field(name)
         except FieldDoesNotExist:
             self._field = None
-        if not getattr(self._field, "column", None):
-            raise InvalidInput(f"{rows.model.__name__}.{name} is not a SetField, or another column")
         self._spec = self._field.spec if isinstance(self._field, SetField) else None
+        kind = getattr(self._field, "column", None) and self._field.db_type(databases[rows.db])
+        if self._spec is None and not _TYPES_OF_SETS.search(kind or ""):
+            raise InvalidInput(
+                f"{rows.model.__name__}.{name} is not a SetField, or another field of sets"
+            )
         query = self._rows.query
         # Each of these depends on the other rows, which the result no longer has.
         windowed = query.where.contains_over_clause

@@ -23,7 +23,7 @@ def check_degrees(one: PointSet, subject: str) -> None:
     if (np.abs(one.points) > (3600, 90)).any():
         raise InvalidInput(
             f"{subject} has a point that is not (longitude, latitude) in degrees, "
-            "within 3600 and 90"
+            "within ±3600 and ±90"
         )
 
 

@@ -42,7 +42,7 @@ def nearest(
         A Select of (entity, distance), nearest first, for `Session` and `AsyncSession`.
 
     Raises:
-        InvalidInput: If the attribute is no column, or the query or an option cannot be used.
+        InvalidInput: If the attribute holds no sets, or the query or an option cannot be used.
     """
     how = search_options.nearest(k, None, recall, rerank, candidates, offset, None, False)
     return Search(attribute, how, where).by_points(points, weights)
@@ -67,7 +67,7 @@ def neighbors(
         A Select of (entity, distance), nearest first.
 
     Raises:
-        InvalidInput: If the attribute is no column, or an option cannot be used.
+        InvalidInput: If the attribute holds no sets, or an option cannot be used.
     """
     how = search_options.nearest(k, None, recall, rerank, candidates, offset, None, False)
     return Search(attribute, how, where).by_row(key)
@@ -88,7 +88,7 @@ def within(
         A Select of (entity, distance), nearest first. It is exact by default.
 
     Raises:
-        InvalidInput: If the attribute is no column, or the query or an option cannot be used.
+        InvalidInput: If the attribute holds no sets, or the query or an option cannot be used.
     """
     how = search_options.within(radius, None, recall, None, False)
     return Search(attribute, how, where).by_points(points, weights)
@@ -110,7 +110,7 @@ def containing(
         A Select of (entity, distance), best first. See `Collection.containing` for that measure.
 
     Raises:
-        InvalidInput: If the attribute is no column, or the query or an option cannot be used.
+        InvalidInput: If the attribute holds no sets, or the query or an option cannot be used.
     """
     how = search_options.part(k, None, recall, offset)
     return Search(attribute, how, where).by_part(points, weights)
@@ -132,7 +132,7 @@ def maxsim(
         A Select of (entity, score), best first. See `Collection.maxsim` for that measure.
 
     Raises:
-        InvalidInput: If the attribute is no column, or the query or an option cannot be used.
+        InvalidInput: If the attribute holds no sets, or the query or an option cannot be used.
     """
     how = search_options.part(k, None, recall, offset, scored=True)
     return Search(attribute, how, where).by_part(points, weights)

@@ -6,12 +6,20 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 from sqlalchemy import (
+    Boolean,
     Column,
     ColumnExpressionArgument,
     Connection,
+    Date,
+    DateTime,
+    Float,
+    Integer,
+    Numeric,
     Result,
     Select,
+    String,
     Text,
+    Uuid,
     asc,
     desc,
     event,
@@ -82,13 +90,17 @@ class _Searched:
 _searched = lru_cache(256)(_Searched)
 
 
+def _is_scalar(kind: object) -> bool:
+    return isinstance(kind, String | Integer | Numeric | Float | Boolean | Date | DateTime | Uuid)
+
+
 class Search:
     def __init__(
         self, attribute: QueryableAttribute[Any], how: SearchOptions, where: Where
     ) -> None:
         columns = getattr(getattr(attribute, "property", None), "columns", ())
-        if not columns or not isinstance(columns[0], Column):
-            raise InvalidInput(f"{attribute} is not a set_column, or another column of a model")
+        if not columns or not isinstance(columns[0], Column) or _is_scalar(columns[0].type):
+            raise InvalidInput(f"{attribute} is not a set_column, or another column of sets")
         self._on, self._how = _searched(attribute), how
         self._conditions = [] if where is None else [where]
 

@@ -13,7 +13,6 @@ from functools import lru_cache
 from string import Formatter
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from slosh_db.base.points import Floats, PointSet, check_set
@@ -21,6 +20,7 @@ from slosh_db.errors import InvalidInput
 from slosh_db.orm_shared import client_vectors
 from slosh_db.orm_shared.spec import CollectionSpec
 from slosh_db.search.options import SearchOptions
+from slosh_db.search.query import points_and_srid
 from slosh_db.search.rerank.distances import set_distances
 from slosh_db.storage import schema, script, wire
 from slosh_db.storage.schema import Run
@@ -135,17 +135,10 @@ def part_names(template: str) -> list[str]:
 
 def checked_query(given: Any, weights: ArrayLike | None, spec: CollectionSpec | None) -> Query:
     """A copy, since the search is run later, and the caller may change its arrays meanwhile."""
-    is_array = isinstance(given, np.ndarray | list | tuple)
-    points, srid = (None if is_array else _of_geometry(given)) or (given, None)
+    points, srid = points_and_srid(given)
     dim = spec.dim if spec and srid is None else None
     points, weights = check_set(points, weights, dim, "the query")
     return Query(points.copy(), None if weights is None else weights.copy(), srid)
-
-
-def _of_geometry(value: Any) -> tuple[Any, int] | None:
-    from slosh_db.formats.tables import geometry
-
-    return geometry.of_object(value)
 
 
 def packed(query: Query) -> dict[str, Any]:

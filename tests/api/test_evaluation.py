@@ -12,7 +12,7 @@ from slosh_db.embedding import SlicedWasserstein, presets
 
 def test_compare_scores_as_brute_force_does(digits):
     ranked = {one.name: one for one in evaluation.compare(digits, "label", k=4, sample=300)}
-    assert set(ranked) == {"none", *presets.NAMES, "mean", "mean-cosine"}
+    assert set(ranked) == {"none", *presets.NAMES, "mean", "mean-cosine"} - {"tokens"}
     assert next(iter(ranked)) == "shapes"
     assert [name for name in ranked if ranked[name].in_use] == ["none"]
 

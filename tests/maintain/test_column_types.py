@@ -257,3 +257,12 @@ def test_a_csv_export_of_vector_arrays_loads(sql, slosh, db, name):
         [[1, 0, 0], [0, 0.0015, 0]],
         [[0, 0, 1]],
     ]
+
+
+def test_the_client_takes_a_geometry_as_its_query(shapes):
+    shapes.upsert([slosh_db.Record("line", [[0, 0], [1, 1]]), slosh_db.Record("dot", [[5, 5]])])
+    assert shapes.search(shapely.LineString([(0, 0, 7), (1, 1, 8)]))[0].distance == pytest.approx(
+        0, abs=1e-6
+    )
+    with pytest.raises(InvalidInput, match="or a geometry from Shapely.*not None"):
+        shapes.search(None)

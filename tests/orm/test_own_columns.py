@@ -81,8 +81,9 @@ def test_an_array_of_pgvectors_type(empty):
         session.commit()
         assert found(session, maxsim(item.shape, QUERY, 3)) == best(lambda i: True, 3)
         assert found(session, nearest(item.shape, session.get(item, 7).shape, 1))[0][0] == 7
-        with pytest.raises(DBAPIError, match='no collection follows column "id"'):
-            session.execute(maxsim(item.id, QUERY))
+        session.execute(text("SELECT slosh.detach('pages')"))
+        with pytest.raises(DBAPIError, match='no collection follows column "shape"'):
+            session.execute(maxsim(item.shape, QUERY))
 
 
 @one_node

@@ -132,12 +132,12 @@ def test_an_emptied_table_takes_a_new_origin(scan, engine):
 @given(point_sets(bound=1e100))
 def test_a_query_reaches_the_server_exactly(sql, one):
     points, weights = one
-    sent = packed(checked_query(np.vstack([points, [[5e-324, -1e100]]]), None, 2))
+    sent = packed(checked_query(np.vstack([points, [[5e-324, -1e100]]]), None, None))
     assert sql.execute("SELECT slosh._unpacked(%(points)s, 2)", sent).fetchone()[0] == [
         *points.tolist(),
         [5e-324, -1e100],
     ]
-    sent = packed(checked_query(points, weights, 2))
+    sent = packed(checked_query(points, weights, None))
     unpacked = sql.execute("SELECT slosh._unpacked(%(weights)s, 0)", sent).fetchone()[0]
     assert unpacked == (None if weights is None else weights.tolist())
 

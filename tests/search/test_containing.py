@@ -115,10 +115,10 @@ def test_a_search_reads_few_vectors_and_fewer_sets(indexed, sql):
     collection, records, parts = indexed
     with sql.transaction():
         for part in parts:
-            in_sql(sql, collection.name, part)
+            in_sql(sql, collection.name, part, recall=0.95)
         fetched = "SELECT relname, idx_tup_fetch + seq_tup_read FROM pg_stat_xact_user_tables"
         read = dict(sql.execute(fetched + " WHERE schemaname = 'slosh'").fetchall())
-    assert read["sets"] / len(parts) < len(records) / 10
+    assert read["sets"] / len(parts) < 80
     assert read["vectors"] / len(parts) < len(records) / 3
 
 

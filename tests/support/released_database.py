@@ -81,11 +81,20 @@ def contents(db):
             ],
         }
         if collection.name == "parts":
-            found["parts"]["covers"] = [
-                [[hit.key, hit.distance] for hit in collection.containing(query[:2], recall=recall)]
-                for query in queries
+            exact, rough = (
+                [
+                    [
+                        [hit.key, hit.distance]
+                        for hit in collection.containing(one[:2], recall=recall)
+                    ]
+                    for one in queries
+                ]
                 for recall in (1, 0.9)
-            ]
+            )
+            found["parts"]["covers"] = exact
+            # Each release has its own rule for when an approximate search stops.
+            shared = [hit in best for hits, best in zip(rough, exact, strict=True) for hit in hits]
+            assert sum(shared) >= 0.6 * len(shared)
     return found
 
 

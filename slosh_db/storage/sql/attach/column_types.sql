@@ -114,7 +114,7 @@ BEGIN
     END IF;
     EXECUTE 'SELECT ' || slosh._points_sql(type, '$1', dim) INTO points USING value;
     IF array_ndims(points) <> 2 THEN
-        PERFORM slosh._refuse('the value must be a list of points, each with the same number of numbers');
+        PERFORM slosh._refuse('the value must be a list of points, each with as many numbers, and none NULL');
     END IF;
     RETURN points;
 END $$;

@@ -70,7 +70,8 @@ BEGIN
     END IF;
     IF srids <> '{}' THEN
         problem := slosh._system_problem(
-            slosh._collection(collection), (slosh._column_kind(attached.source, attached.options ->> 'points')).home, srids);
+            slosh._collection(collection),
+            (slosh._column_kind(attached.source, attached.options ->> 'points')).home, srids);
     END IF;
     IF problem IS NOT NULL THEN
         RETURN NEXT;

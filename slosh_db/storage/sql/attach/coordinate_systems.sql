@@ -9,14 +9,16 @@ DECLARE
 BEGIN
     -- A system that PostGIS does not know, such as 0, is judged by its numbers alone.
     EXECUTE format(
-        'SELECT array_agg(concat(''SRID '', srid, '' ('' || substring(srtext FROM ''"([^"]*)"'') || '')'') ORDER BY srid), '
+        'SELECT array_agg(concat(''SRID '', srid, '' ('' || substring(srtext FROM ''"([^"]*)"'') || '')'') '
+        'ORDER BY srid), '
         'array_agg(proj4text ~ ''proj=longlat'' AND srtext !~* ''UNIT.."?grad'' ORDER BY srid) '
         'FROM (SELECT DISTINCT unnest($1)) AS given (srid) LEFT JOIN %s.spatial_ref_sys USING (srid)', home)
     INTO names, in_degrees USING array_remove(srids, NULL);
     RETURN CASE
         WHEN collection.normalize = 'lonlat' AND false = ANY (in_degrees) THEN format(
             'collection %s has normalize="lonlat", and %s is not in degrees. Transform the geometries to '
-            'SRID 4326, or leave out normalize', slosh._quoted(collection.name), names[array_position(in_degrees, false)])
+            'SRID 4326, or leave out normalize', slosh._quoted(collection.name),
+            names[array_position(in_degrees, false)])
         WHEN cardinality(names) > 1 THEN format(
             'collection %s cannot mix coordinate systems: %s', slosh._quoted(collection.name),
             array_to_string(names, ' and ')) END;

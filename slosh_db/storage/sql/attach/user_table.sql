@@ -118,7 +118,8 @@ END $$;
 CREATE OR REPLACE FUNCTION slosh._set_columns(type record, options jsonb)
 RETURNS text LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    dim integer := CASE WHEN type.kind IN ('geometry', 'geography') THEN (slosh._collection(options ->> 'collection')).dim END;
+    dim integer := CASE WHEN type.kind IN ('geometry', 'geography')
+        THEN (slosh._collection(options ->> 'collection')).dim END;
 BEGIN
     RETURN format(
         'NULL::integer AS collection_id, t.%I::text COLLATE "C" AS key, '

@@ -7,7 +7,8 @@ CREATE OR REPLACE FUNCTION slosh._covers(
 ) RETURNS TABLE (key text, measure float8, metadata jsonb) LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
     -- A part has no centre or size of its own, so "center" and "unit" apply to neither side.
-    mode text := CASE WHEN scored THEN 'cosine' WHEN collection.normalize IN ('lonlat', 'cosine') THEN collection.normalize END;
+    mode text := CASE WHEN scored THEN 'cosine'
+        WHEN collection.normalize IN ('lonlat', 'cosine') THEN collection.normalize END;
     estimated boolean := collection.embedding ->> 'kind' = 'Coverage' AND collection.unit IS NOT NULL
         AND collection.normalize IS NOT DISTINCT FROM mode
         AND (mode = 'cosine' AND cardinality(among) <= {FEW_KEYS}) IS NOT TRUE;

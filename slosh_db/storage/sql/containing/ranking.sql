@@ -180,7 +180,8 @@ BEGIN
             -- One product for each set is so cheap that it pays to rank five times the hits.
             SELECT * INTO keys, estimates FROM slosh._ranked_from(
                 collection, index, summary,
-                slosh._keys_by_signature(index, summary, CASE WHEN path IS NULL AND allowed IS NULL THEN 60 ELSE 600 END * hits::bigint),
+                slosh._keys_by_signature(
+                    index, summary, CASE WHEN path IS NULL AND allowed IS NULL THEN 60 ELSE 600 END * hits::bigint),
                 path, allowed, 5 * hits, effort, false, true);
         ELSIF listed IS NOT NULL THEN
             SELECT * INTO keys, estimates FROM slosh._ranked_from(

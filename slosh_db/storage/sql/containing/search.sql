@@ -46,7 +46,8 @@ BEGIN
     INTO seen
     FROM (
         SELECT min(distance), min(distance - estimate) FILTER (WHERE distance > last / 2), min(place)
-        FROM (SELECT unnest(distances), unnest(estimates[:done]), generate_series(1, done)) AS t (distance, estimate, place)
+        FROM (SELECT unnest(distances), unnest(estimates[:done]), generate_series(1, done))
+            AS t (distance, estimate, place)
         WHERE distance IS NOT NULL
         GROUP BY round(100 * hits * ln(distance + 1e-300)), round(100 * hits * ln(estimate + 1e-300))
         ORDER BY 1, 3
@@ -79,7 +80,8 @@ BEGIN
     IF NOT whole AND wanted >= cardinality(queue) THEN
         ranking := slosh._part_ranking(
             collection, index, summary, listed, filter, among,
-            greatest(k, {FEWEST_PART_HITS}, ceil(sign(done) * wanted / (1.5 * slosh._lookahead(effort))))::integer, effort);
+            greatest(k, {FEWEST_PART_HITS}, ceil(sign(done) * wanted / (1.5 * slosh._lookahead(effort))))::integer,
+            effort);
         SELECT queue[:done] || array_agg(key), estimates[:done] || array_agg(estimate), ranking.whole
         INTO queue, estimates, whole
         FROM unnest(ranking.keys, ranking.estimates) AS t (key, estimate)
@@ -138,7 +140,8 @@ DECLARE
     permitted text[] := slosh._permitted(collection, keys);
 BEGIN
     RETURN (
-        SELECT jsonb_object_agg(key, CASE WHEN times THEN to_jsonb(extract(epoch FROM stored_at)::text) ELSE metadata END)
+        SELECT jsonb_object_agg(
+            key, CASE WHEN times THEN to_jsonb(extract(epoch FROM stored_at)::text) ELSE metadata END)
         FROM slosh.sets s WHERE s.collection_id = owner AND s.key = ANY (permitted));
 END $$;
 

@@ -70,6 +70,8 @@ DECLARE
         WHEN array_ndims(points) <> 2 THEN 'must be a 2-D array with one row for each point'
         WHEN array_length(points, 2) <> collection.dim
             THEN format('has points of dimension %s, not %s', array_length(points, 2), collection.dim)
+                || CASE WHEN collection.srid IS NOT NULL AND collection.dim = 2
+                    THEN '. slosh.points(geometry, 2) leaves out Z' ELSE '' END
         WHEN ({COORDINATE}::float8 >= ALL (points) AND -{COORDINATE}::float8 <= ALL (points)) IS FALSE
             THEN 'has a coordinate that is NaN, infinite or beyond {COORDINATE}'
         WHEN ({COORDINATE}::float8 >= ALL (points)) IS NULL THEN 'has points that are not all numbers'
@@ -87,7 +89,7 @@ BEGIN
                 AND 90 >= ALL ((points[:][:])[:][2:2]) AND -90 <= ALL ((points[:][:])[:][2:2]))
         THEN
             problem := 'has a point that is not (longitude, latitude) in degrees, '
-                'within 3600 and 90';
+                'within ±3600 and ±90';
         END IF;
     ELSIF problem IS NULL AND collection.normalize = 'cosine' THEN
         IF 0 = ALL (slosh._unpadded_weights(points, weights)) THEN

@@ -33,7 +33,8 @@ BEGIN
         ) AS followers (options)
         WHERE options ->> 'points' = points_column AND options ->> 'key' = key_column ORDER BY 1);
     IF names = '{}' THEN
-        RAISE no_data_found USING HINT = 'Attach it, as a migration can.', MESSAGE = format(
+        RAISE no_data_found USING HINT = 'Attach it with slosh.attach, attach_column or AttachField.',
+            MESSAGE = format(
             'no collection follows column %s of %s by its primary key', slosh._quoted(points_column), source);
     ELSIF cardinality(names) > 1 THEN
         PERFORM slosh._refuse(

@@ -189,7 +189,8 @@ BEGIN
                array_agg(square ORDER BY distance), array_agg(group_square ORDER BY distance)
         FROM (
             SELECT query, distance, sketch <-> sketches[query],
-                   vector_l2_squared_distance(centroids[starts[code / {GROUP_CODES} + 1] + code % {GROUP_CODES} + 1], sketches[query]),
+                   vector_l2_squared_distance(
+                       centroids[starts[code / {GROUP_CODES} + 1] + code % {GROUP_CODES} + 1], sketches[query]),
                    vector_l2_squared_distance(groups[code / {GROUP_CODES} + 1], sketches[query])
             FROM slosh._sets_within(collection, index_id, queries, sketches, radii) OFFSET 0
         ) AS pairs (query, distance, sketched, square, group_square)

@@ -80,6 +80,7 @@ DECLARE
     family text;
     due record;
     learn boolean;
+    buildable boolean;
 BEGIN
     -- The second look is under the lock, as another rebuild may have ended meanwhile.
     FOR look IN 1..2 LOOP
@@ -89,14 +90,15 @@ BEGIN
         END IF;
         collection.fields := coalesce(fields, collection.fields);
         family := collection.hashing ->> 'kind';
+        buildable := family IN ('KMeans', 'Postings', 'Signatures');
         due := slosh._due(collection, slosh._learns_in_sql(collection.embedding));
         -- Python learns at its first write. SQL does at its first reindex, even a plain one.
         learn := due.refit AND (if_needed OR collection.fitted_on IS NULL);
 
-        IF if_needed AND NOT (family IN ('KMeans', 'Postings', 'Signatures') AND (due.rebuild OR due.fields OR learn)) THEN
+        IF if_needed AND NOT (buildable AND (due.rebuild OR due.fields OR learn)) THEN
             PERFORM slosh._delete_leftovers(collection), slosh._remember_fields(collection_id, fields);
             RETURN false;
-        ELSIF family NOT IN ('KMeans', 'Postings', 'Signatures') THEN
+        ELSIF NOT buildable THEN
             RAISE feature_not_supported USING
                 MESSAGE = format(
                     'collection %s cannot be reindexed in SQL, as it uses %s hashing',

@@ -121,7 +121,9 @@ BEGIN
     LOOP
         groups := groups || part.seed;
         centroids := centroids || slosh._kmeans(
-            part.points, least(greatest(1, round(buckets::float8 * cardinality(part.points) / cardinality(sample))), {GROUP_CODES})::integer, 3);
+            part.points,
+            least(greatest(1, round(buckets::float8 * cardinality(part.points) / cardinality(sample))),
+                  {GROUP_CODES})::integer, 3);
         starts := starts || cardinality(centroids);
     END LOOP;
 END $$;

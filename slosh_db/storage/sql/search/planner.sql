@@ -40,10 +40,12 @@ BEGIN
             RETURN NULL;
         ELSIF wider > 1 THEN -- and at least enough buckets to fill the list twice
             probes := greatest(
-                probes * wider ^ {PROBE_GROWTH}, 2 * size * (index.settings -> 'buckets')::float8 / greatest(index.size, 1));
+                probes * wider ^ {PROBE_GROWTH},
+                2 * size * (index.settings -> 'buckets')::float8 / greatest(index.size, 1));
         END IF;
         probed := slosh._cheapest_buckets(index, hashed.sketch, hashed.functions, ceil(
-            coalesce((params -> 'groups')::float8, 1) * sqrt(probes / (params -> 'probes')::float8))::integer, ceil(probes)::integer);
+            coalesce((params -> 'groups')::float8, 1) * sqrt(probes / (params -> 'probes')::float8))::integer,
+            ceil(probes)::integer);
         EXIT WHEN radius IS NOT NULL;
         IF budget IS NULL THEN
             listed := slosh._shortlist(
@@ -55,7 +57,8 @@ BEGIN
             listed := slosh._shortlist(
                 index, restricted, probed.codes, hashed.sketch, hashed.signature,
                 -- A restricted role's list holds only its own sets.
-                CASE WHEN path IS NULL AND allowed IS NULL THEN ceil(size * more / wider)::integer ELSE size END, NULL, NULL);
+                CASE WHEN path IS NULL AND allowed IS NULL THEN ceil(size * more / wider)::integer ELSE size END,
+                NULL, NULL);
             hits := slosh._rerank(collection, query, slosh._common(listed.keys, allowed), path, k, NULL);
         END IF;
         EXIT WHEN cardinality(hits) = k;
@@ -82,8 +85,10 @@ BEGIN
         wanted := slosh._cells_within(
             index.id, 'centroids', slosh._cells_within(index.id, 'groups', '{0}', hashed.sketch, bound)::integer[],
             hashed.sketch, bound);
-    ELSIF least(probed.next_cost, probed.next_group_cost * (params -> 'probe_ratio')::float8 / (params -> 'group_ratio')::float8)
-          <= (params -> CASE WHEN radius IS NULL THEN 'second_pass_ratio' ELSE 'probe_ratio' END)::float8 * reached * reached
+    ELSIF least(probed.next_cost,
+                probed.next_group_cost * (params -> 'probe_ratio')::float8 / (params -> 'group_ratio')::float8)
+          <= (params -> CASE WHEN radius IS NULL THEN 'second_pass_ratio' ELSE 'probe_ratio' END)::float8
+             * reached * reached
     THEN
         wanted := slosh._buckets_up_to(
             index, hashed.sketch, hashed.functions, probed.base, (params -> 'probe_ratio')::float8 * reached ^ 2,
@@ -139,7 +144,8 @@ $$;
 CREATE OR REPLACE FUNCTION slosh._sketch_bound(params jsonb, radius float8, norm float8)
 RETURNS float8 LANGUAGE sql IMMUTABLE AS $$
     SELECT sqrt(radius ^ 2 + ((params -> 'sketch_ratio')::float8 ^ 2 - 1) * CASE
-            WHEN params -> 'sketch_ratio' < '1' THEN least(radius, (params -> 'median_radius')::float8) ELSE radius END ^ 2)
+            WHEN params -> 'sketch_ratio' < '1' THEN least(radius, (params -> 'median_radius')::float8)
+            ELSE radius END ^ 2)
         + CASE WHEN params -> 'probe_ratio' = 'null' THEN {ROUNDING} ELSE {USUAL_ROUNDING} END::float8 * (norm + radius)
 $$;
 
