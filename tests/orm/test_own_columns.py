@@ -41,6 +41,7 @@ def best(keep, k):
     return [(int(key), pytest.approx(score, abs=1e-5)) for key, score in ranked]
 
 
+@one_node
 def test_maxsim_and_containing_on_a_set_column(model, engine, name, restrict):
     page = model(dim=8, preset="tokens")
     page.metadata.create_all(engine)
