@@ -63,6 +63,7 @@ call_command("test", interactive=False)
 
 page = pathlib.Path("../../docs/django.md").read_text()
 model, *blocks = re.findall(r"^```py\\n(.*?)^```", page, re.M | re.S)
+blocks = [one for one in blocks if "contrib.gis" not in one]  # see tests/django/test_own_fields.py
 clouds = [numpy.eye(3) * size for size in range(2, 15)]
 scope = {"__name__": "sketches.page", "clouds": clouds, "query": clouds[0] + 0.01}
 exec(model, scope)
