@@ -11,7 +11,7 @@ from benchmarks import datasets, measure
 from benchmarks.measure import Contender, K, race, timed
 
 _RECALL = 0.95
-_SCANS = 25
+_SCANS = 10
 _QUERY = "WITH query AS MATERIALIZED (SELECT %(line)s::geometry AS line)"
 _FRECHET = "ST_FrechetDistance(geom, line)"
 _SOURCES = {
@@ -27,10 +27,12 @@ _CANDIDATES = (30, 50, 70, 100, 150, 200, 300, 500, 700, 1000, 1500, 2000, 3000,
 
 @click.command()
 @click.option("--sets", default=25_000, show_default=True, help="How many pieces of track.")
-@click.option("--queries", default=100, show_default=True)
-def postgis(sets: int, queries: int) -> None:
+@click.option("--queries", default=60, show_default=True)
+@click.option("--coast", is_flag=True, help="Take the tracks off the coast, not in the harbour.")
+def postgis(sets: int, queries: int, coast: bool) -> None:
     """Needs SLOSH_PG_BIN to name a PostgreSQL with PostGIS."""
-    pieces = datasets.track_pieces(sets + queries).sets
+    water = datasets.COAST if coast else datasets.HARBOR
+    pieces = datasets.track_pieces(sets + queries, name=water).sets
     order = np.random.default_rng(0).permutation(len(pieces))
     lines = [shapely.set_srid(shapely.LineString(pieces[i]), 4326) for i in order]
     lines = shapely.to_wkb(lines, hex=True, include_srid=True).tolist()

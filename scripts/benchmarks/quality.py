@@ -69,7 +69,7 @@ def _tasks(folder: Path) -> Iterator[_Task]:
     yield _Task("Cranfield, nDCG@10", "features", abstracts, queries, 10, partial(ndcg, relevant))
     yield _parts(folder)
     yield _tracks("coastal", datasets.track_pieces().sets)
-    yield _tracks("harbour", datasets.track_pieces(name="NYHarbor_2020_12_first_week").sets)
+    yield _tracks("harbour", datasets.track_pieces(name=datasets.HARBOR).sets)
 
 
 def _parts(folder: Path) -> _Task:
