@@ -20,7 +20,6 @@ from slosh_db.errors import InvalidInput
 _FEWEST = 64  # random landmarks make up this number
 _FARTHEST = 1e9  # coordinates are cut off here, so that float32 holds their squares
 _SAMPLED_NUMBERS = 8_000_000
-_ROUNDS = 3
 _FEW_DIMS = 32  # up to here, float64 costs little more than float32
 _CANCELLED = 0.01  # a float32 square this small, beside the landmark's own, has too few digits
 _PAIRS_AT_ONCE = 500_000
@@ -99,12 +98,14 @@ class Coverage(Embedding):
         return {"mean": np.zeros(self.dim), "spread": np.ones(1), "centroids": centroids}
 
     def _learn(self, sets: Sequence[PointSet], random: np.random.Generator) -> dict[str, Floats]:
-        count = min(16 * self.landmarks, _SAMPLED_NUMBERS // self.dim)
+        # In many dimensions the landmarks settle slowly, and better ones save reading sets.
+        points_each, rounds = (32, 10) if self.dim > _FEW_DIMS else (16, 3)
+        count = min(points_each * self.landmarks, _SAMPLED_NUMBERS // self.dim)
         sample = sampled_points(sets, count, random)
         if (standard := standardized(sample)) is None:
             return {"mean": sample[0]}
         points, mean, spread = standard
-        centroids = _kmeans(points, self.landmarks)
+        centroids = _kmeans(points, self.landmarks, rounds)
         centroids = np.concatenate([centroids, self._draw(random)["centroids"][len(centroids) :]])
         return {"mean": mean, "spread": np.array([spread]), "centroids": centroids}
 
@@ -174,7 +175,7 @@ def _whole_rows(points: NDArray[Any]) -> NDArray[Any]:
     return np.ascontiguousarray(points).view(f"V{points[0].nbytes}").ravel()
 
 
-def _kmeans(points: Vectors, count: int) -> Floats:
+def _kmeans(points: Vectors, count: int, rounds: int) -> Floats:
     """Lloyd's rounds from the first `count` distinct points, or from all if they are fewer.
 
     faiss would start several centroids on a point that repeats, as the vector of a word does.
@@ -186,7 +187,7 @@ def _kmeans(points: Vectors, count: int) -> Floats:
     if points.shape[1] <= _FEW_DIMS:
         points = points.astype(np.float64)
     blocks = np.array_split(points, len(points) * count // _PAIRS_AT_ONCE + 1)
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         columns = centroids.T.astype(points.dtype)
         halves = np.vecdot(columns.T, columns.T) / 2
         owners = np.concatenate([(block @ columns - halves).argmax(axis=1) for block in blocks])

@@ -35,9 +35,9 @@ def exact(query: Floats, others: Sequence[PointSet]) -> Gaps:
 def on_sphere(query: Vectors, points: Vectors, scales: Vectors) -> Vectors:
     """The squared distance from each unit vector to the nearest of the scaled `points`."""
     cosines = np.multiply((points @ query.T).T, scales, order="C")
-    nearest = cosines.argmax(axis=1)
-    squares: Vectors = 2 - 2 * cosines[np.arange(len(query)), nearest]
+    squares: Vectors = 2 - 2 * cosines.max(axis=1)
     if squares.min() < 2e-3:  # too few digits are left
+        nearest = cosines.argmax(axis=1)
         steps = query - points[nearest] * scales[nearest, None]
         squares = np.vecdot(steps, steps)
     return squares
