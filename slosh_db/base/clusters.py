@@ -31,17 +31,17 @@ def kmeans(
     rounds: int,
     weights: NDArray[Any] | None = None,
     kind: type = np.float64,
+    fewest: int = 1,
 ) -> Floats:
-    """A centroid that loses all its points is dropped."""
-    centroids, masses = (
-        seeds.astype(np.float64),
-        np.ones(len(points)) if weights is None else weights,
-    )
-    for _ in range(rounds):
+    """As slosh._kmeans, it drops empty clusters, and at the end those below `fewest` points."""
+    centroids = seeds.astype(np.float64)
+    masses = np.ones(len(points)) if weights is None else weights
+    for rounds_left in reversed(range(rounds)):
         owners = nearest(points, centroids, kind)
         members = sparse.csc_array((masses, owners, np.arange(len(points) + 1)), dtype=points.dtype)
         sizes = np.bincount(owners, masses)
-        centroids = (members @ points)[sizes > 0] / sizes[sizes > 0, None]
+        kept = sizes >= (1 if rounds_left else min(fewest, sizes.max()))
+        centroids = (members @ points)[kept] / sizes[kept, None]
     return centroids
 
 

@@ -33,6 +33,7 @@ SAMPLE_NUMBERS = 48_000_000  # a training sample has at most this many
 MOST_BUCKETS = 262_144
 BUCKET_SETS = 12  # how many a bucket holds, in a collection of up to 100,000
 SAMPLE_PER_BUCKET = 12
+FEWEST_IN_CENTROID = 4  # every reader sees the centroids, so none may be one set's own sketch
 UNGROUPED_BUCKETS = 256  # so few are all in one group
 REPLACED_SHARE = 3  # an index or a fit is out of date once one in so many sets has been replaced
 OUTLIER_RATIO = 100  # a vector this many times farther out than most is not trained on

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any
 
@@ -177,13 +177,14 @@ class KMeans(HashFamily):
 def _tree(points: Vectors, buckets: int) -> dict[str, Vectors]:
     """`points` are distinct, and in random order. Each group gets its share of the buckets."""
     count = round(3 * math.sqrt(buckets)) if buckets > constants.UNGROUPED_BUCKETS else 1
-    groups = clusters.kmeans(points[: 128 * count], points[:count], _ROUNDS).astype(np.float32)
+    fewest = min(constants.FEWEST_IN_CENTROID, len(points))
+    kmeans = partial(clusters.kmeans, rounds=_ROUNDS, fewest=fewest)
+    groups = kmeans(points[: 128 * count], points[:count]).astype(np.float32)
     rows = clusters.by_owner(clusters.nearest(points, groups))
+    rows = {group: own for group, own in rows.items() if len(own) >= fewest}
     members = [
-        clusters.kmeans(
-            own,
-            own[: np.clip(round(buckets * len(own) / len(points)), 1, constants.GROUP_CODES)],
-            _ROUNDS,
+        kmeans(
+            own, own[: np.clip(round(buckets * len(own) / len(points)), 1, constants.GROUP_CODES)]
         )
         for own in map(points.__getitem__, rows.values())
     ]

@@ -88,6 +88,19 @@ def test_the_bounds_of_exact_search_hold_on_awkward_data(shapes, sql, records):
         truth.assert_exact(hits, points, tolerance=1e-5 * np.abs(points).max() + 1e-110)
 
 
+@pytest.mark.parametrize("in_sql", [True, False])
+def test_no_centroid_shows_a_single_set_to_other_tenants(shapes, uncached, sql, in_sql):
+    far_flung = np.random.default_rng(0).standard_t(3, (3500, 3, 2))
+    shapes.upsert(map(Record, range(3500), far_flung), index=False)
+    reindex(sql, shapes.name) if in_sql else shapes.reindex()
+
+    index = uncached.collection(shapes.name)._state.definition.index
+    rows = sql.execute("SELECT sketch::real[] FROM slosh.buckets WHERE index_id = %s", [index.id])
+    shown = np.concatenate([index.hasher.arrays[name] for name in ("groups", "centroids")])
+    assert len(shown) > 200
+    assert cdist(shown, np.array(rows.fetchall())[:, 0]).min() > 1e-3
+
+
 def test_if_needed_builds_at_a_thousand_sets_and_at_each_doubling(shapes, sql):
     shapes.upsert(STEADY[:999], index=False)
     assert reindex(sql, shapes.name, if_needed=True) is False

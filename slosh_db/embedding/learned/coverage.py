@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from slosh_db.base import batching, blas, constants, limits, options
+from slosh_db.base import batching, blas, clusters, constants, limits, options
 from slosh_db.base.points import Floats, Ints, PointSet, Vectors
 from slosh_db.embedding import directions
 from slosh_db.embedding.base import Embedding
@@ -186,12 +186,4 @@ def _kmeans(points: Vectors, count: int, rounds: int) -> Floats:
         return centroids
     if points.shape[1] <= _FEW_DIMS:
         points = points.astype(np.float64)
-    blocks = np.array_split(points, len(points) * count // _PAIRS_AT_ONCE + 1)
-    for _ in range(rounds):
-        columns = centroids.T.astype(points.dtype)
-        halves = np.vecdot(columns.T, columns.T) / 2
-        owners = np.concatenate([(block @ columns - halves).argmax(axis=1) for block in blocks])
-        sums = np.column_stack([np.bincount(owners, axis * repeats) for axis in points.T])
-        sizes = np.bincount(owners, repeats)
-        centroids = sums[sizes > 0] / sizes[sizes > 0, None]
-    return centroids
+    return clusters.kmeans(points, centroids, rounds, repeats, points.dtype.type)

@@ -109,8 +109,9 @@ BEGIN
 END $$;
 
 -- Lloyd's k-means, started from the first `count` distinct points. The centroids are distinct, and
--- each has points, so there may be fewer.
-CREATE OR REPLACE FUNCTION slosh._kmeans(points vector[], count integer, rounds integer)
+-- each has points, so there may be fewer. The last round drops those that have fewer than `fewest`,
+-- unless that would leave none.
+CREATE OR REPLACE FUNCTION slosh._kmeans(points vector[], count integer, rounds integer, fewest integer DEFAULT 1)
 RETURNS vector[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
     centroids vector[] := ARRAY(
@@ -119,10 +120,14 @@ DECLARE
 BEGIN
     FOR round IN 1..rounds LOOP
         centroids := ARRAY(
-            SELECT DISTINCT avg(p)
-            FROM (SELECT unnest(points), unnest(slosh._nearest_centroids(points, centroids)))
-                AS t (p, code)
-            GROUP BY code ORDER BY 1);
+            SELECT DISTINCT centroid
+            FROM (
+                SELECT avg(p), count(*), max(count(*)) OVER ()
+                FROM (SELECT unnest(points), unnest(slosh._nearest_centroids(points, centroids)))
+                    AS t (p, code)
+                GROUP BY code
+            ) AS t (centroid, size, largest)
+            WHERE round < rounds OR size >= least(fewest, largest) ORDER BY 1);
     END LOOP;
     RETURN centroids;
 END $$;

@@ -111,19 +111,20 @@ BEGIN
         GROUP BY 1 ORDER BY min(i));
     buckets := greatest(1, least(buckets, cardinality(sample) / 4));
     seeds := slosh._kmeans(
-        sample, CASE WHEN buckets > {UNGROUPED_BUCKETS} THEN round(3 * sqrt(buckets))::integer ELSE 1 END, 3);
+        sample, CASE WHEN buckets > {UNGROUPED_BUCKETS} THEN round(3 * sqrt(buckets))::integer ELSE 1 END, 3,
+        {FEWEST_IN_CENTROID});
 
     starts := '{0}';
     FOR part IN
         SELECT seeds[t.own + 1] AS seed, array_agg(t.point ORDER BY t.i) AS points
         FROM unnest(sample, slosh._nearest_centroids(sample, seeds)) WITH ORDINALITY AS t (point, own, i)
-        GROUP BY t.own ORDER BY t.own
+        GROUP BY t.own HAVING count(*) >= least({FEWEST_IN_CENTROID}, cardinality(sample)) ORDER BY t.own
     LOOP
         groups := groups || part.seed;
         centroids := centroids || slosh._kmeans(
             part.points,
             least(greatest(1, round(buckets::float8 * cardinality(part.points) / cardinality(sample))),
-                  {GROUP_CODES})::integer, 3);
+                  {GROUP_CODES})::integer, 3, {FEWEST_IN_CENTROID});
         starts := starts || cardinality(centroids);
     END LOOP;
 END $$;
