@@ -1,5 +1,6 @@
 """Search by vector in SQL in a living application: tenants, filters, other tables and turnover."""
 
+import itertools
 import json
 import pickle
 import sys
@@ -185,9 +186,10 @@ class _Run:
         self._saved_sets()
         sides = {"release": True, "ours": False, "fields": False}
         turns: dict[str, list[dict[str, float]]] = {name: [] for name in sides}
+        urls: dict[str, str] = {}
         for _ in range(3):
             for name, is_release in sides.items():
-                url = self._database("writes")
+                url = urls[name] = self._database(f"writes_{name}")
                 work = "timings with fields" if name == "fields" else "timings"
                 turns[name].append(released.run(work, url, self.scratch, is_release))
         old, new, fields = (
@@ -195,8 +197,36 @@ class _Run:
         )
         for work in ("load and index", "appends", "index size", "a cached query"):
             self._report(f"{work}, against the release", new[work], old[work])
-        for work in ("load and index", "appends", "single writes in SQL"):
-            self._report(f"{work} with two fields, against none", fields[work], new[work])
+        work = "load and index"
+        self._report(f"{work} with two fields, against none", fields[work], new[work])
+        with slosh_db.connect(urls["fields"]) as one, slosh_db.connect(urls["ours"]) as other:
+            for work, writer in {
+                "appends": self._appending,
+                "writes in SQL": self._putting,
+            }.items():
+                sides = [(Contender(work, "", writer(db)), [set()] * 100) for db in (one, other)]
+                self._report(f"{work} with two fields, against none", *(s.ms for s in _race(sides)))
+
+    def _appending(self, db: slosh_db.Database) -> Callable[[int], list[str]]:
+        items, keys = db.collection("items"), map("new{}".format, itertools.count())
+
+        def append(number: int) -> list[str]:
+            some = self.records[200 * number :][:200]
+            items.upsert([replace(one, key=next(keys)) for one in some], index=False)
+            return []
+
+        return append
+
+    def _putting(self, db: slosh_db.Database) -> Callable[[int], list[str]]:
+        sql, keys = self._sql(db.url), map("put{}".format, itertools.count())
+
+        def put(number: int) -> list[str]:
+            one = self.records[number]
+            given = [next(keys), one.points.tolist(), json.dumps(one.metadata)]
+            sql.execute("SELECT slosh.put('items', %s, %b::float8[], %s::jsonb)", given)
+            return []
+
+        return put
 
     def _against_peer(
         self,

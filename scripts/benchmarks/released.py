@@ -65,9 +65,6 @@ def _work(work: str, url: str, saved: Path) -> Any:
         sql.execute("CHECKPOINT")
         parts = [appended[start : start + 200] for start in range(0, len(appended), 200)]
         found["appends"] = median(_seconds(items.upsert, part, index=False) for part in parts)
-        put = """SELECT slosh.put('items', %s, %b::float8[], '{"tenant": 1, "day": 2}')"""
-        rows = ([f"q{i}", one.tolist()] for i, one in enumerate(queries))
-        found["single writes in SQL"] = median(_seconds(sql.execute, put, row) for row in rows)
         return found
 
 
