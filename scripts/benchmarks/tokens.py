@@ -53,7 +53,7 @@ def tokens(folder: Path, only: Sequence[str], queries: int) -> None:
         if "peers" in parts:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             contenders += [_scan(sql, documents), _lance(folder, documents, small.tuner)]
-            contenders.append(_features(db, documents))
+            contenders += [_features(db, documents), _means(documents)]
             figures.append(("HNSW with a row for each token", f"{_hnsw(sql, documents):.1f} s"))
         if contenders:
             numpy, *others = small.tuner.final(small.numpy, *contenders)
@@ -243,6 +243,16 @@ def _features(db: slosh_db.Database, documents: list[Vectors]) -> Contender:
     collection.upsert(list(map(Record, *_keyed(documents))))
     search: Callable[[Vectors], list[str]] = lambda query: keys_of(collection.search(query))  # noqa: E731
     return Contender('`search` with "features"', "asked 0.99", search)
+
+
+def _means(documents: list[Vectors]) -> Contender:
+    means = np.array([one.mean(axis=0, dtype=np.float32) for one in documents])
+    means /= np.linalg.norm(means, axis=1, keepdims=True)
+
+    def search(query: Vectors) -> list[str]:
+        return [*map(str, np.argsort(-means @ query.mean(axis=0, dtype=np.float32))[:K])]
+
+    return Contender("the cosine of the means", "exact", search)
 
 
 def _ndcg(one: Contender, queries: list[Vectors], relevant: list[set[int]]) -> str:
