@@ -117,10 +117,11 @@ class Calibration:
             if not math.isfinite(probe_ratio):
                 break
             # The ratios of a few neighbours do not carry over to a new query. They are too low in
-            # tight clusters, and far too high for near copies. So take those of the largest k.
+            # tight clusters, and far too high for near copies. So stay near those of a larger k.
             for_more = next((one for one in wider if one.recall == recall), None)
             if for_more is not None and for_more.probe_ratio is not None:
-                probe_ratio, group_ratio = for_more.probe_ratio, for_more.group_ratio
+                probe_ratio = _near(probe_ratio, for_more.probe_ratio)
+                group_ratio = _near(group_ratio, for_more.group_ratio)
                 sketch_ratio = max(sketch_ratio, for_more.sketch_ratio)
             probe_ratio, group_ratio = (
                 max(one, 0.5 * recall**8) for one in (probe_ratio, group_ratio)
@@ -195,6 +196,10 @@ class _FirstPass:
         usual = np.quantile((self._listed <= ratio).sum(axis=1), constants.USUAL_QUERIES)
         beyond = np.sort(self._ranks * (self._own > ratio), axis=None)
         return math.ceil(max(usual, min(_exceeded_by(beyond, misses), beyond[-1])))
+
+
+def _near(ratio: float, for_more: float) -> float:
+    return min(max(ratio, for_more), constants.RATIO_GROWTH * for_more)
 
 
 def _contenders(values: Floats, kept: Floats) -> tuple[Ints, Ints]:

@@ -92,9 +92,11 @@ BEGIN
         WHERE (SELECT count(*) FROM queries) >= {FEWEST_QUERIES}
     ), widened AS MATERIALIZED (
         -- The ratios of a few neighbours do not carry over to a new query. They are too low in tight
-        -- clusters, and far too high for near copies. So take those of the largest k.
-        SELECT r.recall, greatest(coalesce(w.probe_ratio, r.probe_ratio), 0.5 * r.recall ^ 8) AS probe_ratio,
-               greatest(coalesce(w.group_ratio, r.group_ratio), 0.5 * r.recall ^ 8) AS group_ratio,
+        -- clusters, and far too high for near copies. So stay near those of a larger k.
+        SELECT r.recall, greatest(least(r.probe_ratio, {RATIO_GROWTH} * w.probe_ratio), w.probe_ratio, 0.5 * r.recall ^ 8)
+                   AS probe_ratio,
+               greatest(least(r.group_ratio, {RATIO_GROWTH} * w.group_ratio), w.group_ratio, 0.5 * r.recall ^ 8)
+                   AS group_ratio,
                least(1, greatest(coalesce(r.sketch_ratio, 1), w.sketch_ratio)) AS sketch_ratio
         FROM ratios r
         LEFT JOIN jsonb_to_recordset(wider)
