@@ -42,13 +42,6 @@ RETURNS float8 LANGUAGE sql IMMUTABLE AS $$
     FROM (SELECT share * cardinality(ratios)) AS t (expected)
 $$;
 
--- The same, or else the last of these sorted ranks.
-CREATE OR REPLACE FUNCTION slosh._rank_beyond(ranks integer[], share float8)
-RETURNS float8 LANGUAGE plpgsql IMMUTABLE AS $$
-BEGIN
-    RETURN coalesce(slosh._exceeded_by(ranks, share), ranks[cardinality(ranks)]);
-END $$;
-
 -- The parameters for one k, by recall. Each matrix has a row for each query. The first four
 -- describe its neighbours, nearest first, and the next two its cheapest buckets and groups.
 -- `others` are its sorted sketch distances from a sample of all `count` sets.
@@ -91,12 +84,9 @@ BEGIN
         FROM unnest(ARRAY[{RECALLS}]::float8[]) recall
         WHERE (SELECT count(*) FROM queries) >= {FEWEST_QUERIES}
     ), widened AS MATERIALIZED (
-        -- The ratios of a few neighbours do not carry over to a new query. They are too low in tight
-        -- clusters, and far too high for near copies. So stay near those of a larger k.
-        SELECT r.recall, greatest(least(r.probe_ratio, {RATIO_GROWTH} * w.probe_ratio), w.probe_ratio, 0.5 * r.recall ^ 8)
-                   AS probe_ratio,
-               greatest(least(r.group_ratio, {RATIO_GROWTH} * w.group_ratio), w.group_ratio, 0.5 * r.recall ^ 8)
-                   AS group_ratio,
+        -- In tight clusters, a few neighbours share a bucket by luck that a new query lacks.
+        SELECT r.recall, greatest(r.probe_ratio, w.probe_ratio, 0.5 * r.recall ^ 8) AS probe_ratio,
+               greatest(r.group_ratio, w.group_ratio, 0.5 * r.recall ^ 8) AS group_ratio,
                least(1, greatest(coalesce(r.sketch_ratio, 1), w.sketch_ratio)) AS sketch_ratio
         FROM ratios r
         LEFT JOIN jsonb_to_recordset(wider)
@@ -107,16 +97,9 @@ BEGIN
         SELECT k, recall, probe_ratio, group_ratio, sketch_ratio,
             greatest(1, least(array_length(probe_costs, 2) - 1, greatest(2, ceil(
                 percentile_cont({USUAL_QUERIES}) WITHIN GROUP (ORDER BY width_bucket(probe_ratio, probe_ratios))
-            ), slosh._rank_beyond( -- it also finds enough of the neighbours that the ratio would miss
-                ARRAY(SELECT width_bucket(own, q.probe_ratios) * (own > probe_ratio)::integer
-                      FROM queries q, unnest(q.cost_ratios) own ORDER BY 1),
-                (1 - {GROUP_MISSES}) * {BUCKET_MISSES} * (1 - recall)))))::integer AS probes,
-            greatest(ceil(
-                percentile_cont({USUAL_QUERIES}) WITHIN GROUP (ORDER BY width_bucket(group_ratio, group_ratios))
-            ), slosh._rank_beyond(
-                ARRAY(SELECT width_bucket(own, q.group_ratios) * (own > group_ratio)::integer
-                      FROM queries q, unnest(q.own_group_ratios) own ORDER BY 1),
-                {GROUP_MISSES} * {BUCKET_MISSES} * (1 - recall)))::integer AS groups,
+            ))))::integer AS probes,
+            ceil(percentile_cont({USUAL_QUERIES}) WITHIN GROUP (
+                ORDER BY width_bucket(group_ratio, group_ratios)))::integer AS groups,
             2 + greatest(k, ceil(
                 percentile_cont(0.9) WITHIN GROUP (ORDER BY width_bucket(sketch_ratio, rivals))
             ), CASE
