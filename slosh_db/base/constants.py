@@ -45,11 +45,10 @@ QUERIES = 600
 FEWEST_QUERIES = 300  # fewer measure no recall, so every search is exact
 GROUP_MISSES = 0.3  # the groups' share of the buckets' misses
 USUAL_QUERIES = 0.7  # a first pass reads as many groups and buckets as this share of queries need
+RATIO_GROWTH = 1.5  # the cost ratios for one k are at most this many times those for the next
 NEIGHBORS = 128  # how many are kept for each query
 RECALLS = (0.5, 0.8, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999)
-BUCKET_MISSES = (
-    0.8  # the buckets' share of the misses that a recall allows; the sketch has the rest
-)
+BUCKET_MISSES = 0.8  # their share of the misses that a recall allows; the sketch has the rest
 
 # Posting lists and signatures, and searching them for a part
 POSTING_MEMBERS = 12  # of the sample, in each bucket

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -106,6 +106,8 @@ class Calibration:
         by_cost, by_sketch = np.sort(cost_ratios, axis=None), np.sort(sketch_ratios, axis=None)
         by_group = np.sort(group_ratios, axis=None)
         for_groups = constants.GROUP_MISSES if group_costs.shape[1] > 1 else 0
+        to_buckets = _FirstPass(probe_costs / radii**2, cost_ratios)
+        to_groups = _FirstPass(group_costs / radii**2, group_ratios)
         measured = []
         for recall in constants.RECALLS:
             misses = constants.BUCKET_MISSES * (1 - recall)
@@ -114,20 +116,19 @@ class Calibration:
             sketch_ratio = _exceeded_by(by_sketch, (1 - constants.BUCKET_MISSES) * (1 - recall))
             if not math.isfinite(probe_ratio):
                 break
-            # In tight clusters, a few neighbours share a bucket by luck that a new query lacks.
+            # The ratios of a few neighbours do not carry over to a new query. They are too low in
+            # tight clusters, and far too high for near copies. So stay near those of a larger k.
             for_more = next((one for one in wider if one.recall == recall), None)
             if for_more is not None and for_more.probe_ratio is not None:
-                probe_ratio = max(probe_ratio, for_more.probe_ratio)
-                group_ratio = max(group_ratio, for_more.group_ratio)
+                probe_ratio = _near(probe_ratio, for_more.probe_ratio)
+                group_ratio = _near(group_ratio, for_more.group_ratio)
                 sketch_ratio = max(sketch_ratio, for_more.sketch_ratio)
             probe_ratio, group_ratio = (
                 max(one, 0.5 * recall**8) for one in (probe_ratio, group_ratio)
             )
             sketch_ratio = min(sketch_ratio, 1 if self._hasher.bounded else float(by_sketch[-1]))
-            probes = min(
-                max(_usual_count(probe_costs, probe_ratio * radii**2), 2, self._hasher.tables),
-                probe_costs.shape[1] - 1,
-            )
+            probes = to_buckets.count(probe_ratio, (1 - for_groups) * misses)
+            probes = min(max(probes, 2, self._hasher.tables), probe_costs.shape[1] - 1)
             shortlist = np.quantile((sketched <= sketch_ratio * radii).sum(axis=1), 0.9)
             if shortlist >= constants.NEIGHBORS:
                 shortlist = max(
@@ -146,7 +147,7 @@ class Calibration:
                     ),
                     sketch_ratio=sketch_ratio,
                     median_radius=float(np.median(radii)),
-                    groups=_usual_count(group_costs, group_ratio * radii**2),
+                    groups=to_groups.count(group_ratio, for_groups * misses),
                     group_ratio=group_ratio,
                 )
             )
@@ -183,9 +184,22 @@ class Calibration:
         return result
 
 
-def _usual_count(costs: Floats, most: Floats) -> int:
-    """How many of a query's costs are within its limit, for most queries."""
-    return math.ceil(float(np.quantile((costs <= most).sum(axis=1), constants.USUAL_QUERIES)))
+class _FirstPass:
+    """For each query, the cost ratios of its `listed` buckets or groups, and of its neighbours'."""
+
+    def __init__(self, listed: Floats, own: Floats) -> None:
+        self._listed, self._own = np.sort(listed), own
+        self._ranks = np.array([*map(partial(np.searchsorted, side="right"), self._listed, own)])
+
+    def count(self, ratio: float, misses: float) -> int:
+        """All within `ratio` for most queries, and enough of the neighbours beyond it."""
+        usual = np.quantile((self._listed <= ratio).sum(axis=1), constants.USUAL_QUERIES)
+        beyond = np.sort(self._ranks * (self._own > ratio), axis=None)
+        return math.ceil(max(usual, min(_exceeded_by(beyond, misses), beyond[-1])))
+
+
+def _near(ratio: float, for_more: float) -> float:
+    return min(max(ratio, for_more), constants.RATIO_GROWTH * for_more)
 
 
 def _contenders(values: Floats, kept: Floats) -> tuple[Ints, Ints]:

@@ -101,6 +101,23 @@ def test_no_centroid_shows_a_single_set_to_other_tenants(shapes, uncached, sql, 
     assert cdist(shown, np.array(rows.fetchall())[:, 0]).min() > 1e-3
 
 
+@pytest.mark.parametrize("in_sql", [True, False])
+def test_near_copies_keep_their_recall_and_do_not_widen_other_searches(shapes, sql, in_sql):
+    random = np.random.default_rng(0)
+    originals = np.tile(random.normal(size=(2500, 6, 2)), (2, 1, 1))
+    records = [*map(Record, map(str, range(5000)), random.normal(originals, 0.03))]
+    shapes.upsert(records, index=False)
+    reindex(sql, shapes.name) if in_sql else shapes.reindex()
+
+    measured = indexes(sql, shapes.name)[0][3]
+    ratios = {one["k"]: one["probe_ratio"] for one in measured if one["recall"] == 0.95}
+    assert ratios[1] < 3 * ratios[100]
+    truth = BruteForce(shapes.embedding, records)
+    for queries in (random.normal(originals[:200], 0.03), random.normal(size=(200, 6, 2))):
+        found = [search(sql, shapes.name, one, k=1, recall=0.95) for one in queries]
+        assert truth.recall(found, queries, k=1) >= 0.95
+
+
 def test_if_needed_builds_at_a_thousand_sets_and_at_each_doubling(shapes, sql):
     shapes.upsert(STEADY[:999], index=False)
     assert reindex(sql, shapes.name, if_needed=True) is False

@@ -51,12 +51,6 @@ DECLARE
     trained record;
     family text := collection.hashing ->> 'kind';
     described jsonb;
-    -- A search for whole sets does not use this index, and scans.
-    unmeasured jsonb := (
-        SELECT jsonb_agg(jsonb_build_object(
-            'k', k, 'recall', 1, 'probes', 0, 'shortlist', 0, 'probe_ratio', NULL,
-            'second_pass_ratio', 0, 'sketch_ratio', 1, 'median_radius', 0))
-        FROM unnest('{1,10,100}'::integer[]) k);
 BEGIN
     IF sample IS NULL THEN
         RETURN;
@@ -79,7 +73,7 @@ BEGIN
         VALUES (built, 'shares', 0, trained.shares), (built, 'outside_means', 0, trained.outside_means);
     END IF;
     INSERT INTO slosh.indexes (id, collection_id, family, settings, calibration, size)
-    VALUES (built, owner, family, described, unmeasured, total);
+    VALUES (built, owner, family, described, slosh._unmeasured(), total);
     collection.index_id := built;
     PERFORM slosh._calibrate_parts(collection);
 END $$;

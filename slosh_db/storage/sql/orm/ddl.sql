@@ -1,19 +1,20 @@
 -- The collections of an ORM's set columns. slosh_db/orm_shared/ddl.py makes and drops them.
 
+-- The options of each collection that follows a table.
+CREATE OR REPLACE FUNCTION slosh._followers(source regclass)
+RETURNS SETOF jsonb LANGUAGE sql STABLE AS $$
+    SELECT convert_from(rtrim(t.tgargs, decode('00', 'hex')), 'UTF8')::jsonb FROM pg_trigger t
+    WHERE t.tgrelid = source AND t.tgfoid = 'slosh._follow()'::regprocedure AND t.tgtype & 1 = 1
+    OFFSET 0
+$$;
+
 -- The name of a set column's collection. A model declares one name, and where each tenant's schema
 -- has the table, the schema's name comes before it. NULL if no such collection follows the table.
 CREATE OR REPLACE FUNCTION slosh._column_collection(source regclass, declared text)
 RETURNS text LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 BEGIN
     RETURN (
-        SELECT name
-        FROM (
-            SELECT convert_from(rtrim(t.tgargs, decode('00', 'hex')), 'UTF8')::jsonb ->> 'collection'
-            FROM pg_trigger t
-            WHERE t.tgrelid = source AND t.tgfoid = 'slosh._follow()'::regprocedure
-              AND t.tgtype & 1 = 1
-            OFFSET 0
-        ) AS followers (name)
+        SELECT name FROM (SELECT options ->> 'collection' FROM slosh._followers(source) options) AS t (name)
         WHERE name = declared OR right(name, length(declared) + 1) = '.' || declared
         ORDER BY length(name) LIMIT 1);
 END $$;
@@ -22,16 +23,10 @@ END $$;
 CREATE OR REPLACE FUNCTION slosh._follower_of(source regclass, points_column text, key_column text)
 RETURNS text LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
-    names text[];
-BEGIN
-    names := ARRAY(
-        SELECT options ->> 'collection'
-        FROM (
-            SELECT convert_from(rtrim(t.tgargs, decode('00', 'hex')), 'UTF8')::jsonb FROM pg_trigger t
-            WHERE t.tgrelid = source AND t.tgfoid = 'slosh._follow()'::regprocedure AND t.tgtype & 1 = 1
-            OFFSET 0
-        ) AS followers (options)
+    names text[] := ARRAY(
+        SELECT options ->> 'collection' FROM slosh._followers(source) options
         WHERE options ->> 'points' = points_column AND options ->> 'key' = key_column ORDER BY 1);
+BEGIN
     IF names = '{}' THEN
         RAISE no_data_found USING HINT = 'Attach it with slosh.attach, attach_column or AttachField.',
             MESSAGE = format(

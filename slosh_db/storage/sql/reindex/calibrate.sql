@@ -9,6 +9,11 @@ RETURNS jsonb LANGUAGE sql STABLE AS $$
         'second_pass_ratio', 0, 'sketch_ratio', 1, 'median_radius', 0)
 $$;
 
+CREATE OR REPLACE FUNCTION slosh._unmeasured()
+RETURNS jsonb LANGUAGE sql STABLE AS $$
+    SELECT jsonb_build_array(slosh._exact_params(1), slosh._exact_params(10), slosh._exact_params(100))
+$$;
+
 -- For each query, the sets within its radius. One pass over the collection serves all queries,
 -- which are constants of one expression for the reason given at _nearest_centroids.
 CREATE OR REPLACE FUNCTION slosh._sets_within(
@@ -41,6 +46,13 @@ RETURNS float8 LANGUAGE sql IMMUTABLE AS $$
     SELECT ratios[cardinality(ratios) + 1 - floor(expected - 1.5 * sqrt(expected))::integer]
     FROM (SELECT share * cardinality(ratios)) AS t (expected)
 $$;
+
+-- The same, or else the last of these sorted ranks.
+CREATE OR REPLACE FUNCTION slosh._rank_beyond(ranks integer[], share float8)
+RETURNS float8 LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    RETURN coalesce(slosh._exceeded_by(ranks, share), ranks[cardinality(ranks)]);
+END $$;
 
 -- The parameters for one k, by recall. Each matrix has a row for each query. The first four
 -- describe its neighbours, nearest first, and the next two its cheapest buckets and groups.
@@ -84,9 +96,12 @@ BEGIN
         FROM unnest(ARRAY[{RECALLS}]::float8[]) recall
         WHERE (SELECT count(*) FROM queries) >= {FEWEST_QUERIES}
     ), widened AS MATERIALIZED (
-        -- In tight clusters, a few neighbours share a bucket by luck that a new query lacks.
-        SELECT r.recall, greatest(r.probe_ratio, w.probe_ratio, 0.5 * r.recall ^ 8) AS probe_ratio,
-               greatest(r.group_ratio, w.group_ratio, 0.5 * r.recall ^ 8) AS group_ratio,
+        -- The ratios of a few neighbours do not carry over to a new query. They are too low in tight
+        -- clusters, and far too high for near copies. So stay near those of a larger k.
+        SELECT r.recall, greatest(least(r.probe_ratio, {RATIO_GROWTH} * w.probe_ratio), w.probe_ratio, 0.5 * r.recall ^ 8)
+                   AS probe_ratio,
+               greatest(least(r.group_ratio, {RATIO_GROWTH} * w.group_ratio), w.group_ratio, 0.5 * r.recall ^ 8)
+                   AS group_ratio,
                least(1, greatest(coalesce(r.sketch_ratio, 1), w.sketch_ratio)) AS sketch_ratio
         FROM ratios r
         LEFT JOIN jsonb_to_recordset(wider)
@@ -97,9 +112,16 @@ BEGIN
         SELECT k, recall, probe_ratio, group_ratio, sketch_ratio,
             greatest(1, least(array_length(probe_costs, 2) - 1, greatest(2, ceil(
                 percentile_cont({USUAL_QUERIES}) WITHIN GROUP (ORDER BY width_bucket(probe_ratio, probe_ratios))
-            ))))::integer AS probes,
-            ceil(percentile_cont({USUAL_QUERIES}) WITHIN GROUP (
-                ORDER BY width_bucket(group_ratio, group_ratios)))::integer AS groups,
+            ), slosh._rank_beyond( -- it also finds enough of the neighbours that the ratio would miss
+                ARRAY(SELECT width_bucket(own, q.probe_ratios) * (own > probe_ratio)::integer
+                      FROM queries q, unnest(q.cost_ratios) own ORDER BY 1),
+                (1 - {GROUP_MISSES}) * {BUCKET_MISSES} * (1 - recall)))))::integer AS probes,
+            greatest(ceil(
+                percentile_cont({USUAL_QUERIES}) WITHIN GROUP (ORDER BY width_bucket(group_ratio, group_ratios))
+            ), slosh._rank_beyond(
+                ARRAY(SELECT width_bucket(own, q.group_ratios) * (own > group_ratio)::integer
+                      FROM queries q, unnest(q.own_group_ratios) own ORDER BY 1),
+                {GROUP_MISSES} * {BUCKET_MISSES} * (1 - recall)))::integer AS groups,
             2 + greatest(k, ceil(
                 percentile_cont(0.9) WITHIN GROUP (ORDER BY width_bucket(sketch_ratio, rivals))
             ), CASE
@@ -172,8 +194,7 @@ BEGIN
              AS t (radius)
     WHERE radius > {ROUNDING} * vector_norm(query);
     IF coalesce(cardinality(queries), 0) < {FEWEST_QUERIES} THEN
-        RETURN jsonb_build_array(
-            slosh._exact_params(1), slosh._exact_params(10), slosh._exact_params(100));
+        RETURN slosh._unmeasured();
     END IF;
 
     SELECT array_agg(n.distances[2:{NEIGHBORS} + 1]) AS distances, array_agg(n.sketched[2:{NEIGHBORS} + 1]) AS sketched,

@@ -147,9 +147,8 @@ CREATE OR REPLACE FUNCTION slosh._scan_as_owner(
     collection_id integer, query vector, path jsonpath, k integer, radius float8, budget bigint
 ) RETURNS slosh._hit[] LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path FROM CURRENT AS $$
 DECLARE
-    collection slosh.collections;
+    collection slosh.collections := slosh._collection_by_id(collection_id);
 BEGIN
-    SELECT * INTO collection FROM slosh.collections c WHERE c.id = collection_id;
     IF slosh._has_policy(collection) OR NOT slosh._session_may('SELECT', 'slosh.vectors') THEN
         RAISE insufficient_privilege USING MESSAGE = 'permission denied for table vectors';
     END IF;
