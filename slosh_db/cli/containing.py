@@ -1,6 +1,5 @@
 """`slosh containing` and `slosh maxsim`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import click
@@ -10,22 +9,17 @@ from slosh_db.cli.filters import explain_no_match
 from slosh_db.cli.search import show_results
 from slosh_db.errors import InvalidInput
 
-
-def _command(function: Callable[..., None]) -> click.Command:
-    for decorate in (
-        reading.options("--key-column"),
-        output.format_option,
-        click.option(
-            "--among", "keys", metavar="KEY", multiple=True, help="Search only these sets."
-        ),
-        click.option("--recall", default=0.99, show_default=True, help="1 is exact."),
-        options.where,
-        click.option("-k", default=10, show_default=True, help="How many sets to find."),
-        click.argument("files", metavar="FILE...", nargs=-1, required=True),
-        click.argument("name"),
-    ):
-        function = decorate(function)
-    return app.main.command()(function)
+_command = options.combined(
+    app.main.command(),
+    click.argument("name"),
+    click.argument("files", metavar="FILE...", nargs=-1, required=True),
+    options.k,
+    options.where,
+    options.recall,
+    options.among,
+    output.format_option,
+    reading.options("--key-column"),
+)
 
 
 @_command

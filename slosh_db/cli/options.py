@@ -100,7 +100,8 @@ definition = combined(
     click.option(
         "--normalize",
         type=click.Choice(NORMALIZE_MODES),
-        help="Ignore position, ignore position and scale, or read degrees as points on the globe.",
+        help="Ignore position, ignore position and scale, read degrees as points on the globe, "
+        "or scale each point to length 1.",
     ),
 )
 
@@ -112,10 +113,14 @@ metadata = click.option(
     help="Columns to keep as metadata.",
 )
 weights = click.option("--weights", metavar="COLUMN", help="The column of the points' weights.")
-
+k = click.option("-k", default=10, show_default=True, help="How many sets to find.")
+recall = click.option("--recall", default=0.99, show_default=True, help="1 is exact.")
+among = click.option(
+    "--among", "keys", metavar="KEY", multiple=True, help="Search only these sets."
+)
 
 searching = combined(
-    click.option("-k", default=10, show_default=True, help="How many sets to find."),
+    k,
     where,
     click.option(
         "--rerank",

@@ -24,9 +24,9 @@ _SEARCH_OPTIONS = ("k", "where", "recall", "rerank", "candidates", "offset", "ke
 @click.argument("files", metavar="[FILE]...", nargs=-1)
 @click.option("--key", "stored", metavar="KEY", multiple=True, help="Search by a stored set.")
 @options.searching
-@click.option("--recall", default=0.99, show_default=True, help="1 is exact.")
+@options.recall
 @click.option("--offset", default=0, help="How many of the nearest to pass over.")
-@click.option("--among", "keys", metavar="KEY", multiple=True, help="Search only these sets.")
+@options.among
 @output.format_option
 @click.option(
     "--plot",
