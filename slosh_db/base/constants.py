@@ -43,6 +43,7 @@ SKETCH_SHARE = 0.83  # of the squared distance between neighbours, that a sketch
 # Calibrating it
 QUERIES = 600
 FEWEST_QUERIES = 300  # fewer measure no recall, so every search is exact
+FEWEST_MISSES = 3  # a sample in which a recall allows fewer cannot measure that recall
 GROUP_MISSES = 0.3  # the groups' share of the buckets' misses
 USUAL_QUERIES = 0.7  # a first pass reads as many groups and buckets as this share of queries need
 RATIO_GROWTH = 1.5  # the cost ratios for one k are at most this many times those for the next

@@ -243,5 +243,7 @@ def _second_pass_ratio(
 def _exceeded_by(ratios: Floats, share: float) -> float:
     """A value that at most `share` of future ratios exceed, or infinity. `ratios` are sorted."""
     expected = share * ratios.size
+    if expected < constants.FEWEST_MISSES:
+        return math.inf
     allowed = math.floor(expected - 1.5 * math.sqrt(expected))  # a margin for sampling noise
-    return float(ratios[-allowed]) if allowed >= 1 else math.inf
+    return float(ratios[-max(allowed, 1)])

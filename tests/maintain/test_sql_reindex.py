@@ -112,6 +112,7 @@ def test_near_copies_keep_their_recall_and_do_not_widen_other_searches(shapes, s
     measured = indexes(sql, shapes.name)[0][3]
     ratios = {one["k"]: one["probe_ratio"] for one in measured if one["recall"] == 0.95}
     assert ratios[1] < 3 * ratios[100]
+    assert {one["k"] for one in measured if one["recall"] == 0.99} == {1, 10, 100}
     truth = BruteForce(shapes.embedding, records)
     for queries in (random.normal(originals[:200], 0.03), random.normal(size=(200, 6, 2))):
         found = [search(sql, shapes.name, one, k=1, recall=0.95) for one in queries]

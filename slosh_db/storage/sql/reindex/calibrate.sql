@@ -43,8 +43,8 @@ END $$;
 CREATE OR REPLACE FUNCTION slosh._exceeded_by(ratios float8[], share float8)
 RETURNS float8 LANGUAGE sql IMMUTABLE AS $$
     -- The root is a margin for sampling noise.
-    SELECT ratios[cardinality(ratios) + 1 - floor(expected - 1.5 * sqrt(expected))::integer]
-    FROM (SELECT share * cardinality(ratios)) AS t (expected)
+    SELECT ratios[cardinality(ratios) + 1 - greatest(1, floor(expected - 1.5 * sqrt(expected)))::integer]
+    FROM (SELECT share * cardinality(ratios)) AS t (expected) WHERE expected >= {FEWEST_MISSES}
 $$;
 
 -- The same, or else the last of these sorted ranks.
