@@ -82,7 +82,7 @@ class MemoryBuckets:
 
 
 class MemoryList(MemoryBuckets):
-    """So few rows that all are searched, whichever buckets are asked for."""
+    """So few rows that they all go into one bucket."""
 
     def __init__(self, ids: Ints, sketches: Vectors) -> None:
         super().__init__(sketches.shape[1], 1)
@@ -96,12 +96,6 @@ class MemoryList(MemoryBuckets):
     def count_among(self, ids: Ints) -> list[int]:
         """For each row of `ids`, how many are in this list."""
         return [len(self.ids.intersection(row)) for row in ids.tolist()]
-
-    def nearest(self, sketches: Vectors, codes: Ints, count: int) -> tuple[Ints, Vectors]:
-        return super().nearest(sketches, np.zeros((len(codes), 1), np.int64), count)
-
-    def within(self, sketch: Vectors, codes: Ints, bound: float) -> list[int]:
-        return super().within(sketch, np.zeros(1, np.int64), bound)
 
 
 class NextCosts(NamedTuple):
@@ -138,3 +132,20 @@ class MemoryTree:
             )
             for row in range(len(sketches))
         ]
+
+    def within(self, sketch: Vectors, radius: float) -> Ints:
+        return self.hasher.buckets_within(sketch, radius)
+
+
+class OneBucket(MemoryTree):
+    """The tree of a `MemoryList`."""
+
+    def __init__(self, hasher: KMeansHasher) -> None:
+        self.hasher, self.buckets = hasher, 1
+
+    def cheapest(self, sketches: Vectors, groups: int, probes: int) -> tuple[Ints, list[NextCosts]]:
+        count = len(sketches)
+        return np.zeros((count, 1), np.int64), [NextCosts(np.inf, np.inf, 0)] * count
+
+    def within(self, sketch: Vectors, radius: float) -> Ints:
+        return np.zeros(1, np.int64)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from slosh_db.base.points import Ints, Vectors
-from slosh_db.hashing.memory import MemoryList
+from slosh_db.hashing.memory import MemoryList, OneBucket
 from slosh_db.search import server
 from slosh_db.search.cache import planner
 from slosh_db.search.cache.buckets import BucketCache
@@ -35,10 +35,11 @@ class CachedSearch:
         self._cache, self._definition = cache, cache.definition
         self._session, self._request, self._vectors = session, request, vectors
         self._rows = rows or cache.buckets
+        self._tree = OneBucket(cache.tree.hasher) if rows else cache.tree
         self._matching = None if rows else cache.matching(request.filter)
 
     def run(self) -> list[Answer]:
-        plan = planner.plan(self._definition, self._cache.tree, self._request, self._vectors)
+        plan = planner.plan(self._definition, self._tree, self._request, self._vectors)
         try:
             step = next(plan)
             while True:

@@ -109,14 +109,15 @@ class _IndexSearch:
         first: Answer | None,
     ) -> None:
         """Accept the first answer, or note the region that a second pass must cover."""
-        params, hasher, sketch = self.params, self.tree.hasher, self.sketches[row]
+        params, sketch = self.params, self.sketches[row]
         bound = params.sketch_bound(radius, self.norms.item(row))
+        if params.exact:
+            self.regions.append(Region(row, self.tree.within(sketch, bound), bound, first))
+            return
         ratio = params.probe_ratio or 0
         next_cost = min(left.bucket, left.group * ratio / params.group_ratio)
-        if params.exact:
-            wanted = hasher.buckets_within(sketch, bound)
-        elif next_cost <= (ratio if first is None else params.second_pass_ratio) * radius**2:
-            wanted = hasher.buckets_up_to(
+        if next_cost <= (ratio if first is None else params.second_pass_ratio) * radius**2:
+            wanted = self.tree.hasher.buckets_up_to(
                 sketch, left.base + ratio * radius**2, params.group_ratio * radius**2
             )
         elif first is not None and (first.cutoff is None or first.cutoff > bound):
