@@ -5,6 +5,7 @@ The last one to leave stops the server, unless `slosh start` has pinned it. The 
 inherit a lock on `server.lock`, so a second server never starts beside any of them.
 """
 
+import atexit
 import fcntl
 import hashlib
 import os
@@ -87,6 +88,8 @@ class EmbeddedServer:
     def params(self) -> address.Params:
         """How to connect, after starting the server again if it has gone."""
         if not self._ready():
+            if self._lease is None:  # an engine is used after its Database was closed
+                atexit.register(self.leave)
             self.join()
         return self._params()
 

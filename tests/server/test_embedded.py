@@ -36,6 +36,12 @@ def test_the_last_user_stops_the_server(tmp_path):
     assert not running(tmp_path)
 
 
+def test_an_engine_that_is_used_after_close_leaves_no_server_behind(tmp_path):
+    code = "import slosh_db; db = slosh_db.connect('.'); db.close(); db.engine.connect().close()"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert not running(tmp_path)
+
+
 def test_start_url_psql_and_stop(tmp_path):
     folder = tmp_path / ("a folder, with 'quotes' & a long name " * 3).strip()
     try:
