@@ -49,7 +49,7 @@ def compare(folder: Path, sets: int) -> None:
             for (work, unit), small, large in zip(works.items(), *loads, strict=True)
         ]
         raced = Tuner(range(_QUERIES), truths).final(*contenders)
-        for small, large in zip(raced[:2], raced[2:], strict=True):
+        for small, large in zip(raced[:3], raced[3:], strict=True):
             rows.append((small.name, small, large, f"{large.ms / small.ms:.2f}"))
         measure.print_table(("work", *(f"{size:,} sets" for size in sizes.values()), "ratio"), rows)
 
@@ -105,7 +105,11 @@ def _tuned(db: slosh_db.Database, name: str, queries: list, truths: list) -> lis
         return searching(cached)(queries[number], recall=recall)
 
     tuner = Tuner(range(len(queries)), own)
-    found = tuner.asking("a query in SQL", in_sql), tuner.asking("with the cache", with_cache)
+    found = (
+        tuner.asking("a query in SQL", in_sql),
+        Contender("the same at the default recall", "default", partial(in_sql, recall=0.99), 100),
+        tuner.asking("with the cache", with_cache),
+    )
     return [replace(one, search=partial(_named, name, one.search)) for one in found]
 
 
